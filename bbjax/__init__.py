@@ -1,0 +1,65 @@
+"""When to sell an asset whose log-price is a Brownian bridge.
+
+Names are imported on first use, so that `import bbjax` and `bbjax --help` do not load JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bbjax import bond as bond
+    from bbjax import shepp as shepp
+    from bbjax.bridge import Bridge as Bridge
+    from bbjax.checks import ConvergenceWarning as ConvergenceWarning
+    from bbjax.fitting import Fit as Fit
+    from bbjax.fitting import fit as fit
+    from bbjax.paths import MonteCarlo as MonteCarlo
+    from bbjax.paths import monte_carlo as monte_carlo
+    from bbjax.paths import simulate as simulate
+    from bbjax.solvers.backward import Backward as Backward
+    from bbjax.solvers.finite_difference import FiniteDifference as FiniteDifference
+    from bbjax.solvers.picard import Picard as Picard
+    from bbjax.solvers.picard import picard_map as picard_map
+    from bbjax.solvers.solution import Solution as Solution
+    from bbjax.solvers.solve import solve as solve
+    from bbjax.solvers.spectral import Spectral as Spectral
+    from bbjax.solvers.spectral import boundary as boundary
+    from bbjax.solvers.spectral import value as value
+    from bbjax.sweeps import sweep as sweep
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Backward": "solvers.backward",
+    "Bridge": "bridge",
+    "ConvergenceWarning": "checks",
+    "FiniteDifference": "solvers.finite_difference",
+    "Fit": "fitting",
+    "MonteCarlo": "paths",
+    "Picard": "solvers.picard",
+    "Solution": "solvers.solution",
+    "Spectral": "solvers.spectral",
+    "bond": "bond",
+    "boundary": "solvers.spectral",
+    "fit": "fitting",
+    "monte_carlo": "paths",
+    "picard_map": "solvers.picard",
+    "shepp": "shepp",
+    "simulate": "paths",
+    "solve": "solvers.solve",
+    "sweep": "sweeps",
+    "value": "solvers.spectral",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bbjax' has no attribute {name!r}")
+    module = importlib.import_module(f"bbjax.{_HOMES[name]}")
+    globals()[name] = module if _HOMES[name] == name else getattr(module, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,107 @@
+"""Turn arguments into floating-point arrays, and refuse the concrete ones that are bad."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+"""A number, an array, or a (nested) list of numbers."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve or a fit stopped before it met its tolerance."""
+
+
+class ElementError(ValueError):
+    """A bad element of an argument. A caller that knows its origin can name that instead."""
+
+    def __init__(self, cause: str, index: tuple[int, ...] = ()) -> None:
+        super().__init__(cause + (f" at index {', '.join(map(str, index))}" if index else ""))
+        self.cause, self.index = cause, index
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation, so that Python cannot read it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_real(name: str, value: Any) -> Any:
+    """Return `value` as a Python float or a real array, with no work on a device."""
+    if isinstance(value, int | float) and not isinstance(value, np.generic):
+        return float(value)
+    if not isinstance(value, jax.Array):
+        try:
+            array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} must be rectangular, got rows of unequal length") from None
+    else:
+        array = value
+    if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
+        raise ValueError(f"{name} must be a real number or an array of them, got {value!r:.60}")
+    return array
+
+
+def as_floats(**named: Any) -> list[Any]:
+    """Cast the arguments to their common floating dtype; check that the concrete are finite.
+
+    The dtype follows JAX's promotion rules, and is at least float32. Host values stay NumPy
+    arrays, so that a call costs one dispatch.
+    """
+    values = [as_real(name, value) for name, value in named.items()]
+    inexact = [v for v in values if isinstance(v, float) or jnp.issubdtype(v.dtype, jnp.floating)]
+    dtype = np.dtype(jnp.result_type(0.0, *inexact))
+    if dtype.itemsize < 4:
+        dtype = np.dtype(np.float32)
+    cast: list[Any] = []
+    for name, value in zip(named, values, strict=True):
+        if not is_traced(value):
+            require(name, value, np.isfinite(np.asarray(value)), "finite")
+        if isinstance(value, jax.Array):
+            strong = value.dtype == dtype and not value.weak_type
+            cast.append(value if strong else value.astype(dtype))
+        elif isinstance(value, np.ndarray) and value.dtype == dtype:
+            cast.append(value)
+        else:
+            fits = np.abs(np.asarray(value, float)) <= np.finfo(dtype).max
+            require(name, value, fits, f"within the range of {dtype}")
+            cast.append(np.asarray(value, dtype))
+    return cast
+
+
+def require(name: str, value: Any, holds: Any, condition: str) -> None:
+    """Raise a `ValueError` that shows the first element of `value` where `holds` is false."""
+    if np.all(holds):
+        return
+    index = np.unravel_index(np.argmin(holds), np.shape(holds))
+    culprit = np.broadcast_to(np.asarray(value), np.shape(holds))[index]
+    place = tuple(map(int, index)) if np.size(holds) > 1 else ()
+    raise ElementError(f"{name} must be {condition}, got {culprit!s}", place)
+
+
+def broadcast_shape(**named: Any) -> tuple[int, ...]:
+    """Return the arguments' common shape, or raise a `ValueError` that lists their shapes."""
+    shapes = {name: np.shape(value) for name, value in named.items()}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the shapes do not broadcast: {listed}") from None
+
+
+def as_count(name: str, value: Any, least: int, most: int) -> int:
+    """Return `value` as an int, checking that it is a whole number from `least` to `most`."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets an array's shape, so it must be a static integer")
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise ValueError(f"{name} must be a whole number, got {value!r}")
+    count = int(value)  # type: ignore[call-overload]
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}")
+    if count > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {count}")
+    return count

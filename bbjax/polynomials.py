@@ -1,0 +1,44 @@
+"""Chebyshev series in a form that a vector unit evaluates quickly.
+
+Clenshaw's sum is one long chain of dependent operations, and piecewise polynomials need
+gathers. Here a series is rewritten as Σⱼ yʲ·gⱼ(T₄(y)), j < 4: four independent Horner chains
+at one multiply-add a term. Powers of T₄ are safe where powers of y would cancel, because the
+coefficients decay four times as fast in it.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
+
+
+def chebyshev_nodes(count: int) -> Float[np.ndarray, " count"]:
+    """The roots of the Chebyshev polynomial of degree `count`, rising."""
+    return chebyshev.chebpts1(count)
+
+
+def regroup(series: Float[np.ndarray, " terms"]) -> list[list[float]]:
+    """Return c such that the Chebyshev `series` is Σ c[j][k]·yʲ·T₄(y)ᵏ."""
+    rows = []
+    for _ in range(-(-len(series) // 4)):
+        series, cubic = chebyshev.chebdiv(series, [0, 0, 0, 0, 1])
+        powers = chebyshev.cheb2poly(cubic)
+        rows.append(np.pad(powers, (0, 4 - len(powers))))
+    return np.transpose(rows).tolist()
+
+
+def horner(coefficients: Sequence[Any], y: Any) -> Any:
+    """Σ coefficients[k]·yᵏ."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * y + coefficient
+    return total
+
+
+def evaluate(groups: list[list[float]], y: Array) -> Array:
+    """Sum a series from `regroup` at y in [−1, 1]."""
+    square = y * y
+    quartic = 8 * square * (square - 1) + 1
+    return horner([horner(group, quartic) for group in groups], y)
