@@ -1,0 +1,65 @@
+"""The closed form for the linear gain, sup E[X_τ − rate·(τ − t)] (Shepp, 1969).
+
+It is the limit of the exponential problem as σ²(T − t) → 0.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from bbjax.bridge import Bridge, checked, nan_unless, reduce
+from bbjax.checks import Numbers
+from bbjax.kernel import mills_ratio
+
+__all__ = ["boundary", "constant", "value"]
+
+
+@functools.cache
+def constant() -> float:
+    """Shepp's constant: the root B of (1 − B²)·Φ(B) = B·φ(B).
+
+    Example:
+        >>> import bbjax
+        >>> round(bbjax.shepp.constant(), 10)
+        0.8399236757
+    """
+    low, high = 0.0, 1.0
+    while low < (B := (low + high) / 2) < high:
+        ratio = math.sqrt(math.pi / 2) * math.exp(B * B / 2) * math.erfc(-B / math.sqrt(2))
+        low, high = (B, high) if (1 - B * B) * ratio > B else (low, B)
+    return B
+
+
+def boundary(bridge: Bridge, t: Numbers = 0.0) -> Array:
+    """pin − rate·τ + B·σ·√τ, with τ = T − t and B Shepp's constant."""
+    return _boundary(*checked(bridge, t=t))
+
+
+def value(bridge: Bridge, t: Numbers = 0.0, x: Numbers = 0.0) -> Array:
+    """The value of the linear gain: x from the boundary up, and m + z·(1 − B²)·Φ(y)/φ(y) below.
+
+    Here m = pin − rate·τ, z = σ·√τ and y = (x − m)/z.
+    """
+    return _value(*checked(bridge, t=t, x=x))
+
+
+@jax.jit
+def _boundary(bridge: Bridge, t: Array) -> Array:
+    reduced = reduce(bridge, t)
+    return reduced.boundary(constant() * jnp.sqrt(reduced.u))
+
+
+@jax.jit
+def _value(bridge: Bridge, t: Array, x: Array) -> Array:
+    u, m, live, valid = reduce(bridge, t)
+    z = jnp.sqrt(u)
+    y = (x - m) / z
+    waits = live & (y < constant())
+    above = waits & (y > 0)
+    tail = mills_ratio(jnp.where(above, y, jnp.where(waits, -y, 0)))
+    whole = math.sqrt(2 * math.pi) * jnp.exp(jnp.where(above, y, 0) ** 2 / 2)
+    held = m + z * (1 - constant() ** 2) * jnp.where(above, whole - tail, tail)
+    return nan_unless(valid & jnp.isfinite(x), jnp.where(waits, held, x))

@@ -1,0 +1,165 @@
+"""The free-boundary PDE, solved directly. It uses neither the integral equation nor its kernel.
+
+In z = √u and y = x/z the singular drift disappears: W = (V − 1)/z satisfies
+z·W_z = W_yy − y·W_y − W. Two more changes let one grid serve every horizon:
+
+- η = y − z/2 follows the boundary, which stays between η = 0 and 0.84.
+- R = W/M(η + z), with M = Φ/φ, divides out an exact solution that grows like e^(u/2).
+
+Then z·R_z = R_ηη + (2M′/M − η)·R_η. The grid is uniform in ψ = arctan η, so it reaches x = −∞.
+"""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from bbjax.checks import as_count
+from bbjax.fixed_point import Status, forward_only
+from bbjax.solvers.interpolation import interpolate, stencil
+from bbjax.solvers.solution import Run, Solver
+
+_HIGHEST_ETA = 1.2
+_MAX_CELLS = 50_000_000
+# The nodes that touch the obstacle change with the horizon, in jumps that autodiff cannot see.
+_NO_SECOND_DERIVATIVE = (
+    "FiniteDifference has no second derivative in T or sigma; use another solver"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class FiniteDifference(Solver):
+    """Central differences, BDF2 in √(T − t), and the Brennan-Schwartz algorithm.
+
+    The error is of second order in both steps. The solution's `value` comes from its own grid.
+    Its `iterations` is n, and `errors` holds the residual of each step's linear equations.
+
+    Args:
+        n: the number of time steps, from 2 to 20,000.
+        points: the number of steps in space, at least 100. n·points is at most 5e7.
+    """
+
+    n: int = 250
+    points: int = 2000
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", as_count("n", self.n, 2, 20_000))
+        most = _MAX_CELLS // self.n
+        object.__setattr__(self, "points", as_count("points", self.points, 100, most))
+
+    def _angles(self) -> np.ndarray:
+        return np.linspace(-np.pi / 2, math.atan(_HIGHEST_ETA), self.points + 1)
+
+    def _clocks(self) -> np.ndarray:
+        return np.linspace(0, 1, self.n + 1)
+
+    def _run(self, horizon: Array) -> tuple[tuple[Array, Array], Status]:
+        edges, surface, residuals = forward_only(self._march, _NO_SECOND_DERIVATIVE)(horizon)
+        converged = jnp.all((edges > 0) & (edges < _HIGHEST_ETA)) & jnp.isfinite(residuals).all()
+        steps = jnp.asarray(self.n, jnp.int32)
+        return (edges, surface), Status(steps, lax.stop_gradient(residuals), converged)
+
+    def _march(self, horizon: Array) -> tuple[Array, Array, Array]:
+        """Return the boundary in η and R at each z, and each step's residual."""
+        angles = self._angles()
+        spacing = float(angles[1] - angles[0])
+        # The first node stands at −∞, where R never changes, so it has no equation.
+        inner = angles[1:].astype(horizon.dtype)
+        eta, stretch = np.tan(inner), np.cos(inner) ** 2
+        diffusion = (stretch / spacing) ** 2
+        dz = jnp.sqrt(horizon) / self.n
+
+        def edge(excess: Array) -> Array:
+            # Below the boundary R − obstacle is a parabola, whose vertex is the boundary.
+            last = jnp.clip(jnp.argmax(excess <= 0) - 1, 2, len(inner) - 1)
+            a, b, c = lax.dynamic_slice_in_dim(excess, last - 2, 3)
+            curvature = a - 2 * b + c
+            offset = jnp.clip((a - c) / (2 * jnp.where(curvature > 0, curvature, 1)), 0, 3)
+            return jnp.tan(jnp.asarray(inner)[last - 1] + spacing * offset)
+
+        # At z = 0, R is constant up to the obstacle's peak: Shepp's solution.
+        gain = eta * jnp.exp(-_log_ratio(jnp.asarray(eta)))
+        first = lax.cummax(gain, reverse=True)
+        far = first[:1]
+        below, peak, above = lax.dynamic_slice_in_dim(gain, jnp.argmax(gain) - 1, 3)
+        shift = (below - above) / (2 * (below - 2 * peak + above))
+        first_edge = jnp.tan(jnp.asarray(inner)[jnp.argmax(gain)] + spacing * shift)
+
+        def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple]:
+            old, previous_change = carry
+            z = k * dz
+            log_ratio = _log_ratio(eta + z)
+            x = jnp.maximum(z * (eta + z / 2), 0)  # For x < 0 the obstacle cannot bind.
+            obstacle = -jnp.expm1(-x) / z * jnp.exp(x - log_ratio)
+            growth = eta + z + jnp.exp(-log_ratio)
+            drift = (2 * growth - eta - 2 * eta * stretch) * stretch / (2 * spacing)
+            lower, upper = diffusion - drift, diffusion + drift
+            # z·R_z is k·(3/2·change − 1/2·previous change), and k·change at the first step.
+            # Solving for the change keeps the rounding of the differences small.
+            diagonal = k * jnp.where(k == 1, 1, 1.5) + 2 * diffusion
+            rise = jnp.diff(jnp.concatenate([far, old, old[-1:]]))
+            rhs = upper * rise[1:] - lower * rise[:-1] + k * previous_change / 2
+            floor = obstacle - old
+            change = _brennan_schwartz(lower, diagonal, upper, rhs, floor)
+            padded = jnp.pad(change, 1)
+            residual = (rhs + lower * padded[:-2] + upper * padded[2:]) / diagonal - change
+            error = jnp.max(jnp.abs(jnp.where(change > floor, residual, 0)))
+            return (old + change, change), (edge(change - floor), old + change, error)
+
+        counts = jnp.arange(1, self.n + 1, dtype=horizon.dtype)
+        _, (edges, rows, residuals) = lax.scan(step, (first, jnp.zeros_like(first)), counts)
+        rows = jnp.concatenate([first[None], rows])
+        surface = jnp.concatenate([jnp.broadcast_to(far, (self.n + 1, 1)), rows], axis=1)
+        return jnp.concatenate([first_edge[None], edges]), surface, residuals
+
+    def _beta(self, run: Run, fraction: Array) -> Array:
+        u = run.horizon * fraction
+        return u / 2 + jnp.sqrt(u) * interpolate(self._clocks(), run.state[0], jnp.sqrt(fraction))
+
+    def _waiting_value(self, run: Run, fraction: Array, x: Array, m: Array) -> Array:
+        z = jnp.sqrt(run.horizon * fraction)
+        eta = x / z - z / 2
+        rows, in_time = stencil(self._clocks(), jnp.sqrt(fraction))
+        columns, in_space = stencil(self._angles(), jnp.arctan(eta))
+        ratio = (in_time[:, None] * run.state[1][rows[:, None], columns] * in_space).sum()
+        return jnp.exp(m) + z * ratio * jnp.exp(m + _log_ratio(eta + z))
+
+
+def _log_ratio(a: Array) -> Array:
+    """log(Φ(a)/φ(a)). A continued fraction takes over where the two logarithms would cancel."""
+    tail = a < -5
+    near, depth = jnp.where(tail, 0, a), jnp.where(tail, -a, 5)
+    denominator = depth
+    for k in range(20, 0, -1):
+        denominator = depth + k / denominator
+    direct = near**2 / 2 + jnp.log(math.sqrt(math.pi / 2) * lax.erfc(-near / math.sqrt(2)))
+    return jnp.where(tail, -jnp.log(denominator), direct)
+
+
+def _brennan_schwartz(
+    lower: Array, diagonal: Array, upper: Array, rhs: Array, floor: Array
+) -> Array:
+    """Solve −lower·wᵢ₋₁ + diagonal·wᵢ − upper·wᵢ₊₁ ≥ rhs, w ≥ floor, with one of them tight.
+
+    The floor binds on the right and at the last node, so eliminate from the left, and apply it
+    while substituting back.
+    """
+
+    def eliminate(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        (slope, offset), (lower, diagonal, upper, rhs) = carry, row
+        pivot = diagonal - lower * slope
+        new = upper / pivot, (rhs + lower * offset) / pivot
+        return new, new
+
+    def substitute(right: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        slope, offset, floor = row
+        w = jnp.maximum(slope * right + offset, floor)
+        return w, w
+
+    zero = jnp.zeros_like(floor[0])
+    _, (slopes, offsets) = lax.scan(eliminate, (zero, zero), (lower, diagonal, upper, rhs))
+    rows = slopes[:-1], offsets[:-1], floor[:-1]
+    return jnp.append(lax.scan(substitute, floor[-1], rows, reverse=True)[1], floor[-1])
