@@ -1,0 +1,3 @@
+"""The command line. No module here imports JAX until a command runs."""
+
+from bbjax.cli.app import main as main

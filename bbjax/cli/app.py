@@ -1,0 +1,52 @@
+"""The `bbjax` command: its subcommands, and how a failure becomes one line and an exit code."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from bbjax import __version__
+from bbjax.cli import bond, fit, simulate, solve, sweep
+from bbjax.cli.output import NotConvergedError, note
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown")
+for _command in (solve.solve, sweep.sweep, fit.fit, simulate.simulate, bond.bond):
+    app.command()(_command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """When to sell an asset whose log-price is a Brownian bridge."""
+    if version or context.invoked_subcommand is None:
+        print(f"bbjax {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    try:
+        with warnings.catch_warnings():
+            # The commands report this themselves, with an exit code.
+            warnings.filterwarnings("ignore", ".*did not converge")
+            code = app(arguments, prog_name="bbjax", standalone_mode=False)
+        sys.stdout.flush()
+        return code or 0
+    except BrokenPipeError:  # The reader has gone, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except typer.TyperException as error:
+        cause, code = getattr(error, "format_message", error.__str__)(), 2
+    except NotConvergedError as error:
+        cause, code = str(error), 1
+    except (ValueError, OSError) as error:
+        cause, code = str(error), 2
+    except MemoryError:
+        cause, code = "out of memory", 2
+    note(f"error: {cause}")
+    return code

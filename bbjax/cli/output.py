@@ -1,0 +1,110 @@
+"""Printing: results on stdout, for people or as JSON, and notes on stderr."""
+
+import json
+import math
+import sys
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+class NotConvergedError(Exception):
+    """A result was printed, but it cannot be trusted."""
+
+
+def printable(text: str) -> str:
+    """Escape what a terminal would obey, or could not encode."""
+    hidden = ("Cc", "Cf", "Cs", "Zl", "Zp")
+    text = "".join(ascii(c)[1:-1] if unicodedata.category(c) in hidden else c for c in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def note(text: str) -> None:
+    """Print one line on stderr."""
+    print(f"bbjax: {printable(text)}", file=sys.stderr)
+
+
+def _plain(value: Any) -> Any:
+    """Arrays as lists, and numbers that JSON lacks as null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _dumps(value: Any) -> str:
+    return json.dumps(_plain(value), default=str)
+
+
+def print_json(results: Sequence[Mapping[str, Any]]) -> None:
+    """Print one result as an object, and several as a list."""
+    if len(results) == 1:
+        print(_dumps(results[0]))
+    else:
+        print_json_list(results)
+
+
+def print_json_list(rows: Iterable[Mapping[str, Any]]) -> None:
+    """Print a list with an object on each line, as the rows come."""
+    separator = "[\n"
+    for row in rows:
+        sys.stdout.write(separator + _dumps(row))
+        separator = ",\n"
+    print("\n]")
+
+
+def rows_of(columns: Mapping[str, Any]) -> Iterable[dict[str, Any]]:
+    """A dict for each row of some arrays."""
+    cells = (column.tolist() for column in columns.values())
+    return (dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True))
+
+
+def show(value: Any) -> str:
+    """A cell, for people."""
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.9g}" if isinstance(value, float) else printable(str(value))
+
+
+def _print(table: Table) -> None:
+    # A narrow terminal may wrap a line, but a number is never cut short.
+    Console(width=1_000_000, highlight=False).print(table)
+
+
+def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    """Print rows that have the same keys."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name, first in rows[0].items():
+        table.add_column(Text(show(name)), justify="left" if isinstance(first, str) else "right")
+    for row in rows:
+        table.add_row(*(Text(show(cell)) for cell in row.values()))
+    _print(table)
+
+
+def print_facts(facts: Mapping[str, Any]) -> None:
+    """Print labelled values, one on each line."""
+    width = max(map(len, facts))
+    for label, value in facts.items():
+        print(f"{label:{width}}  {show(value)}")
+
+
+def labels(cases: Sequence[Mapping[str, Any]]) -> list[str]:
+    """A legend entry for each bridge, naming T and whatever else tells them apart."""
+    names = ["T"] + [n for n in ("sigma", "pin", "rate") if len({case[n] for case in cases}) > 1]
+    return [", ".join(f"{name} = {case[name]:g}" for name in names) for case in cases]
+
+
+def spread(count: int, most: int = 6) -> list[int]:
+    """At most so many of `count` indices, evenly from the first to the last."""
+    shown = min(count, most)
+    return [k * (count - 1) // max(1, shown - 1) for k in range(shown)]
