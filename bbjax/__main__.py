@@ -1,7 +1,6 @@
 """`python -m bbjax`."""
 
-import sys
+from bbjax.cli import run
 
-from bbjax.cli import main
-
-sys.exit(main())
+if __name__ == "__main__":
+    run()

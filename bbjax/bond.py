@@ -131,6 +131,15 @@ def _threshold(history: History, rate: float, sigma: Any, dates: np.ndarray) -> 
         return history.par * np.exp(np.asarray(boundary(Bridge(1.0, sigma, 0.0, rate), t)))
 
 
+def daily_schedule(
+    history: History, rate: float, sigmas: tuple[float, float, float], first: np.datetime64
+) -> dict[str, np.ndarray]:
+    """The threshold at σ and at the ends of its interval, for each day from `first` to maturity."""
+    days = np.arange(first, history.maturity + np.timedelta64(1, "D"))
+    level, low, high = _threshold(history, rate, np.array(sigmas)[:, None], days)
+    return {"date": days, "sell_above": level, "sell_above_low": low, "sell_above_high": high}
+
+
 def advise(
     dates: Any,
     prices: Any,
@@ -187,10 +196,9 @@ def advise(
     today, price, left = history.dates[-1], float(history.prices[-1]), float(history.years_left[-1])
     if as_of is not None and as_days("as_of", as_of) != today:
         warnings.append(f"there is no price on the as-of date, so this is as of {today}")
-    days = np.arange(today, history.maturity + 1)
-    levels = _threshold(history, rate, np.array([[estimate], [low], [high]]), days)
-    schedule = dict(zip(("sell_above", "sell_above_low", "sell_above_high"), levels, strict=True))
-    sells = price >= levels[0, 0]
+    schedule = daily_schedule(history, rate, (estimate, low, high), today)
+    levels = {name: column[0].item() for name, column in schedule.items() if name != "date"}
+    sells = price >= levels["sell_above"]
     if sells or left == 0:
         expected = price if sells else history.par
     else:
@@ -204,12 +212,12 @@ def advise(
         observations=len(used.dates),
         as_of=today.item(),
         price=price,
-        **{name: float(column[0]) for name, column in schedule.items()},
+        **levels,
         action="sell" if sells else "hold",
         expected_value=expected,
         hold_value=history.par * math.exp(-rate * left),
         warnings=tuple(warnings),
-        schedule={"date": days, **schedule},
+        schedule=schedule,
     )
 
 

@@ -57,7 +57,8 @@ def join(coordinator: str | None, count: int | None, index: int | None) -> Hosts
         raise ValueError(f"--coordinator must be HOST:PORT, got {coordinator!r}")
     # No collectives are needed, so open no sockets for them; and let SIGTERM end the process.
     jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.config.update("jax_enable_preemption_service", False)
+    if "jax_enable_preemption_service" in jax.config.values:  # Older JAX has no such switch.
+        jax.config.update("jax_enable_preemption_service", False)
     explicit = None not in (coordinator, count, index)
     try:
         jax.distributed.initialize(

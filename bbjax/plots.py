@@ -47,7 +47,7 @@ def boundaries(
     for index, ((t, _), fitted) in enumerate(zip(curves.values(), fits, strict=False)):
         ax.plot(t, fitted, "k--", linewidth=1, label=None if index else formula)
     ax.set(xlabel="time t", ylabel="selling boundary b(t), log-price")
-    ax.legend()
+    ax.legend(ncols=1 + (len(curves) > 4), fontsize="small" if len(curves) > 4 else None)
     return ax
 
 
@@ -84,7 +84,9 @@ def bond(
     """Draw a price history, the threshold with its band, and a backtest's `decisions` if any."""
     days, band = schedule["date"], (schedule["sell_above_low"], schedule["sell_above_high"])
     ax.plot(dates, prices, color=COLOURS[0], label="price")
-    ax.plot(days, schedule["sell_above"], color=COLOURS[1], label="sell at or above")
+    ax.plot(
+        days, schedule["sell_above"], color=COLOURS[1], label="sell at or above, for the latest σ"
+    )
     ax.fill_between(days, *band, color=COLOURS[1], alpha=0.25, lw=0, label="95% band, from σ")
     if decisions:
         days, levels = decisions["date"], decisions["sell_above"]

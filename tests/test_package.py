@@ -96,4 +96,5 @@ def test_it_lowers_for_cuda_with_its_gradient_and_never_calls_the_host(function)
     batched = jax.jit(jax.vmap(jax.value_and_grad(function)))
     exported = jax.export.export(batched, platforms=["cuda"])(jnp.ones(4))
     assert exported.platforms == ("cuda",)
-    assert not re.search("callback|infeed|outfeed|stablehlo.send|lapack", exported.mlir_module())
+    host_work = r"custom_call @\w*(callback|lapack)|stablehlo\.(infeed|outfeed|send|recv)"
+    assert not re.search(host_work, exported.mlir_module())

@@ -1,5 +1,6 @@
 """The `bbjax` command: its subcommands, and how a failure becomes one line and an exit code."""
 
+import gc
 import os
 import sys
 import warnings
@@ -50,3 +51,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         cause, code = "out of memory", 2
     note(f"error: {cause}")
     return code
+
+
+def run() -> None:
+    """The process's entry point."""
+    # Importing JAX and tracing make many objects and little garbage. Collecting rarely, and not
+    # at exit, takes a fifth off a short command.
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)

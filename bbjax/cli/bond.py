@@ -100,10 +100,13 @@ def bond(
     if plot:
         from bbjax import plots
 
+        sigmas, net = (
+            (advice.sigma, advice.sigma_low, advice.sigma_high),
+            settings["rate"] - settings["coupon"],
+        )
+        schedule = bbjax.bond.daily_schedule(history, net, sigmas, history.dates[0])
         with plots.figure(plot) as (ax,):
-            plots.bond(
-                ax, history.dates, history.prices, advice.schedule, past.decisions if past else {}
-            )
+            plots.bond(ax, history.dates, history.prices, schedule, past.decisions if past else {})
             ax.set_title(output.printable(file.name))
 
     parsing.report_notes(found.table)

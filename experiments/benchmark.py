@@ -1,0 +1,102 @@
+"""Time bbjax beside a peer for each job, in float64, on JAX's default device.
+
+The two sides take turns, so that they meet the same noise, and each time is a median. The first
+call, which compiles, is reported apart. Run it on an idle machine.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+from common import seconds, warm_seconds
+
+import bbjax
+from bbjax import Bridge
+from bbjax.solvers.curve import solve_curve  # The public interface solves only once a process.
+
+Work = Callable[[], Any]
+
+
+def compare(job: str, ours: Work, peer_name: str, peer: Work, rounds: int, burst: int = 1) -> None:
+    compiling, _ = seconds(ours), seconds(peer)
+    times = [
+        [statistics.median(seconds(work) for _ in range(burst)) for work in (ours, peer)]
+        for _ in range(rounds)
+    ]
+    mine, theirs = np.median(times, axis=0)
+    ratio = f"{mine / theirs:.1f}× the time" if mine > theirs else f"{theirs / mine:.1f}× faster"
+    cells = job, f"{1e3 * mine:.1f} ms", peer_name, f"{1e3 * theirs:.1f} ms", ratio
+    print("|", " | ".join(cells), f"| {max(compiling - mine, 0):.1f} s |", flush=True)
+
+
+def b(T: jax.Array) -> jax.Array:
+    return bbjax.boundary(Bridge(T), 0)
+
+
+def v(T: jax.Array, x: jax.Array) -> jax.Array:
+    return bbjax.value(Bridge(T), 0, x)
+
+
+def process(*arguments: str) -> Work:
+    command = [sys.executable, *arguments]
+    env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return lambda: subprocess.run(command, env=env, check=True, capture_output=True).returncode
+
+
+def main() -> None:
+    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
+    print("| work | bbjax | peer | peer's time | ratio | compile |\n" + "| --- " * 6 + "|")
+    numpy_run = partial(peers.numpy_picard, 1000, 1e-6)
+    compare("β for every T, from nothing", solve_curve, "NumPy, the scheme at T = 1", numpy_run, 3)
+
+    rng = np.random.default_rng(0)
+    T = jnp.asarray(rng.uniform(0.01, 100, 10**6))
+    x = b(T) - (jnp.sqrt(T) + T / 2) * rng.exponential(size=10**6)
+    floor, value = partial(jax.jit(jnp.exp), T), partial(jax.jit(v), T, x)
+    compare("b on 10⁶ bridges", partial(jax.jit(b), T), "jitted `jnp.exp`", floor, 30, 7)
+    slope = partial(jax.jit(jax.vmap(jax.value_and_grad(b))), T)
+    compare("b with ∂b/∂T", slope, "jitted `jnp.exp`", floor, 30, 7)
+    compare("v on 10⁶ points, u ≤ 100", value, "jitted `jnp.exp`", floor, 5, 5)
+    slope = partial(jax.jit(jax.vmap(jax.value_and_grad(v))), T, x)
+    compare("v with ∂v/∂T", slope, "v alone", value, 9)
+
+    picard = partial(bbjax.solve, Bridge(), bbjax.Picard(1000, 1e-6))
+    numba_run = partial(peers.numba_picard, 1000, 1e-6)
+    job = "`Picard(n=1000, tol=1e-6)`"
+    compare(job, picard, "Numba, every core, fastmath", numba_run, 7)
+    compare(job, picard, "NumPy, over the triangle", numpy_run, 3)
+    for peer in (numpy_run, numba_run):
+        np.testing.assert_allclose(picard().b, peer(), atol=1e-12)
+
+    times = np.geomspace(0.01, 100, 1000)
+    solution = bbjax.solve(Bridge(times))
+    fits = partial(bbjax.fit, solution.t, solution.b, times)
+    loop = partial(peers.scipy_fits, np.asarray(solution.t), np.asarray(solution.b), times)
+    compare("1,000 fits of 1,001 points", fits, "a loop of `curve_fit`", loop, 9)
+    np.testing.assert_allclose(fits().params["A"], loop(), rtol=1e-5)
+
+    command = process("-m", "bbjax", "solve", "--T", "1")
+    bare = process("-c", "import jax.numpy as jnp; jnp.zeros(1).block_until_ready()")
+    compare("`bbjax solve --T 1`, no cache", command, "import JAX, make an array", bare, 7)
+
+    print("\n| sweep | rows | µs a row |\n| --- | --- | --- |")
+    for columns, sizes in (
+        (["T", "b", "db_dT"], (10**5, 10**6, 10**7)),
+        (None, (10**3, 10**4, 10**5)),
+    ):
+        for rows in sizes:
+            run = partial(bbjax.sweep, Bridge(np.linspace(0.5, 20, rows)), columns=columns)
+            name = ",".join(columns or ["all columns"])
+            print(f"| {name} | {rows:,} | {1e6 * warm_seconds(run, 1) / rows:.3g} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
