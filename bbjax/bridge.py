@@ -152,7 +152,8 @@ class Reduced(NamedTuple):
         valid = self.valid & jnp.isfinite(x)
         x, m, beta = (nan_unless(valid, a) for a in (x, self.m, beta))
         waits = self.live & (x - m < beta)
-        held = waiting(jnp.where(waits, x - m, 0), jnp.where(waits, m, 0))
+        # Elsewhere ask for a point where V is near 1, so that nothing unused can overflow.
+        held = waiting(jnp.where(waits, x - m, -self.u), jnp.where(waits, m, 0))
         sold = jnp.exp(x)
         # Next to the boundary the two differ by less than the error in V. Lift v to e^x
         # there, but keep the derivatives of V: its curvature is not that of e^x.

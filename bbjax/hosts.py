@@ -40,6 +40,12 @@ class Hosts:
                 raise ValueError(message["error"])
         return [message["result"] for message in messages]
 
+    def leave(self) -> None:
+        """Let the others exit while this host goes on alone."""
+        if self.client is not None:
+            self.client = None
+            jax.distributed.shutdown()
+
     def _wait_for(self, key: str) -> dict[str, Any]:
         # Short waits let Ctrl-C through. If a host dies, the service's heartbeat ends the rest.
         while True:

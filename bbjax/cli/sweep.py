@@ -69,6 +69,8 @@ def sweep(
     --out NAME.parquet streams to a folder of parts; if it is interrupted, the same command
     finishes it. --plot draws the boundaries with their fits.
     """
+    import numpy as np
+
     from bbjax import hosts, jobs, sweeps
     from bbjax.cli import parsing
     from bbjax.tables.write import is_parquet, write_table
@@ -87,6 +89,9 @@ def sweep(
     advice = "" if folder else "; --out NAME.parquet takes more"
     parsing.check_size(grid, MAX_IN_DATASET if folder else MAX_IN_MEMORY, advice)
     names = None if columns is None else [name.strip() for name in columns.split(",")]
+    if names:  # Carried columns are always kept, and may be named too.
+        carried = grid.take(np.zeros(1, int)).keys() - set(sweeps.COLUMNS)
+        names = [name for name in names if name not in carried]
     method, wanted = _check_rows(grid, table, method, names)
 
     team = hosts.join(coordinator, num_processes, process_id) if distributed else hosts.Hosts()
@@ -102,6 +107,7 @@ def sweep(
             if distributed:  # A normal exit would wait for the other hosts.
                 os._exit(130)
             raise
+        team.leave()
         if team.index:
             return
         output.note(f"{folder}: {grid.rows:,} rows; wrote {written} of its {stored.parts} parts")

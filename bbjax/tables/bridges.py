@@ -61,6 +61,8 @@ def read_bridges(table: Table, given: Collection[str]) -> Records:
         columns[name] = _carried(table.columns[column])
     if kept := [name for name in columns if name not in INPUTS]:
         table.notes.append(f"carried through {', '.join(map(repr, kept))}")
+    if any(normal_name(str(cells[-1])) in ("total", "totals", "sum") for cells in table.columns):
+        table.notes.append(f"warning: row {table.rows[-1]} looks like a total, but was swept too")
     return Records(columns, len(table.rows))
 
 

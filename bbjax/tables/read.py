@@ -154,20 +154,23 @@ def _read_workbook(path: Path, data: bytes, expected: Expected, sheet: str | Non
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> tuple[str, list[str]]:
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:  # UTF-16 with no mark: ASCII has a zero half.
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
+    if encoding is None and 4 * (even + odd) > len(data[:200]):
+        encoding = "utf-16-be" if even > odd else "utf-16-le"  # ASCII has a zero half in these.
     for name in [encoding] if encoding else ["utf-8", "cp1252"]:
         try:
             text = data.decode(name).removeprefix("\ufeff")
-        except UnicodeError:
+        except UnicodeDecodeError as error:
+            readable = data[: error.start].decode(name, "replace")
             continue
         except LookupError:
             raise ValueError(f"--encoding {name!r} is not a known text encoding") from None
         if "\0" not in text:
             assumed = name == "cp1252" and not encoding
             return text, ["not UTF-8, so read as Windows-1252; --encoding names another"] * assumed
-    tried = encoding or "UTF-8 or Windows-1252"
-    raise ValueError(f"{path} is not text in {tried}, nor xlsx or Parquet; pass --encoding")
+        readable = text.partition("\0")[0]
+    row, tried = readable.count("\n") + 1, encoding or "UTF-8 or Windows-1252"
+    raise ValueError(f"{path}, row {row}: a byte is not text in {tried}; pass --encoding")
 
 
 def _read_text(path: Path, data: bytes, expected: Expected, encoding: str | None) -> Table:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bbjax.tables.dates import DAY_FIRST, MONTH_FIRST, YEAR_FIRST, read_date
-from bbjax.tables.numbers import is_gap, read_number, shown_mark
+from bbjax.tables.numbers import is_gap, is_number, read_number, shown_mark
 
 SAMPLE = 200
 """How many rows are enough to tell what a column holds."""
@@ -137,12 +137,14 @@ class Table:
         for index, dates in enumerate(zip(*readings.values(), strict=True)):
             if not any(dates):
                 shown = "an empty cell" if is_gap(cells[index]) else f"{str(cells[index])!r:.60}"
-                wanted = (
-                    f"in the --date-format {form!r}"
-                    if form
-                    else "that is known; pass --date-format"
+                wanted = f" as --date-format {form} reads one" if form else ""
+                serial = not form and is_number(cells[index])
+                advice = "--date-format excel" if serial else "a --date-format that fits"
+                raise self.error(
+                    index,
+                    f"{shown} in {self.names[column]!r} is not a date{wanted}; "
+                    f"mend or remove the row, or pass {advice}",
                 )
-                raise self.error(index, f"{shown} in {self.names[column]!r} is not a date {wanted}")
         whole = {order: _as_days(dates) for order, dates in readings.items() if None not in dates}
         if not whole:
             first, second = sorted(

@@ -60,7 +60,7 @@ def test_a_long_table_is_abridged_with_a_note(cli):
 
 def test_sweep_from_a_file_keeps_text_as_text(cli):
     Path("in.csv").write_text("Name;t;SIGMA;b\n=cmd();1;1;007\n[red]\x1b[2J;1,25;2;x\n")
-    outcome = cli("sweep --from in.csv --rate 0,1 --columns T,b --out out.csv")
+    outcome = cli("sweep --from in.csv --rate 0,1 --columns Name,T,b --out out.csv")
     assert "[red]\\x1b[2J" in outcome.out
     table = pd.read_csv("out.csv")
     assert list(table) == ["Name", "input_b", "T", "b"]
@@ -85,6 +85,11 @@ def test_sweep_from_a_file_keeps_text_as_text(cli):
 def test_sweep_from_a_bad_file(cli, text, options, causes):
     Path("in.csv").write_text(text)
     cli(f"sweep --from in.csv {options}").refused(*causes)
+
+
+def test_a_row_of_totals_is_pointed_out(cli):
+    Path("in.csv").write_text("name,T\na,1\nb,2\nTotal,3\n")
+    assert "row 4 looks like a total" in cli("sweep --from in.csv --columns b").err
 
 
 def test_fit_the_exact_curve_or_a_file(cli):

@@ -147,6 +147,7 @@ def test_float32(float32, reference_boundary, reference_value):
     assert V(u, x).dtype == np.float32
     assert_allclose(V(u, x), v, rtol=5e-6)
     assert np.isfinite(partials(u, x)).all()
+    assert jax.grad(value)(Bridge(T=900, pin=-500), 0, 0).T == 0
 
 
 def test_the_default_solution_is_the_same_curve():

@@ -123,6 +123,8 @@ def test_dates_that_read_both_ways_need_the_option(file):
         (["Date,Price", "13/01/2024,99", "01/14/2024,98"], "row 3: .* fit no one order"),
         (["Date,Price", "23-12-30,99", "23-12-31,99", "24-01-02,98"], "--date-format year-first"),
         (["PK\x03\x04 junk"], "not a readable xlsx"),
+        ([*lines(), "2024-02-01,9\0"], "row 6: a byte is not text"),
+        (["Date,Price", "45170,99"], "row 2: .*--date-format excel"),
         (["PAR1 junk"], "not readable as Parquet"),
     ],
 )
