@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import warnings
 from typing import Any
 
@@ -22,6 +23,8 @@ from bbjax.checks import (
 )
 from bbjax.formulas import FORMULAS, Formula, Model, custom_formula
 from bbjax.least_squares import least_squares
+
+_CPU_BLOCK = 32_768  # Points.
 
 
 @jax.tree_util.register_dataclass
@@ -162,8 +165,22 @@ def fit_curves(t: Array, b: Array, T: Array, init: Any, model: str | Model) -> F
         return Fit(params, rmse, max_error, converged & valid, steps, T, model)
 
     shape = jnp.broadcast_shapes(t.shape[:-1], b.shape[:-1], T.shape)
-    function = fit_one
-    for _ in shape:
-        function = jax.vmap(function)
     t, b = (jnp.broadcast_to(array, (*shape, t.shape[-1])) for array in (t, b))
-    return function(t, b, jnp.broadcast_to(T, shape))
+    curves, count = (t, b, jnp.broadcast_to(T, shape)), math.prod(shape)
+    if not shape:
+        return fit_one(*curves)
+    # A CPU is fastest on blocks that fit its cache, and each block stops when it is done.
+    # Padding the last block saves compiling the loop twice.
+    size = max(1, _CPU_BLOCK // t.shape[-1] if jax.default_backend() == "cpu" else count)
+    blocks = -(-count // size)
+    rows = np.minimum(np.arange(blocks * min(size, count)), count - 1).reshape(
+        blocks, min(size, count)
+    )
+    flat = [array.reshape(count, *array.shape[len(shape) :]) for array in curves]
+    found = lax.map(lambda index: jax.vmap(fit_one)(*(array[index] for array in flat)), rows)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count].reshape(
+            *shape, *leaf.shape[2:]
+        ),
+        found,
+    )

@@ -16,12 +16,14 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
-from bbjax.polynomials import chebyshev_nodes, evaluate, regroup
+from bbjax.polynomials import chebyshev_nodes, evaluate, horner, regroup
 
 _MILLS_SCALE = 4.0
 
@@ -59,9 +61,28 @@ def gaussian_integral(
     # Φ(−ξ) is φ(ξ)·R(ξ) or 1 − φ(ξ)·R(−ξ), so the two terms share one exponential.
     negative = xi < 0
     ratio = mills_ratio(jnp.where(negative, -xi, xi))
-    density = jnp.exp(gamma - xi * xi / 2) * (2 * math.pi) ** -0.5
-    whole = jnp.where(negative, kappa * jnp.exp(jnp.where(negative, gamma, 0)), 0)
+    density = exp(gamma - xi * xi / 2) * (2 * math.pi) ** -0.5
+    whole = jnp.where(negative, kappa * exp(jnp.where(negative, gamma, 0)), 0)
     return density * (zeta + kappa * jnp.where(negative, -ratio, ratio)) + whole
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """e^x to rounding. XLA's float64 version divides, which holds up the paper's whole sum."""
+    if x.dtype != np.float64:
+        return jnp.exp(x)
+    # x = k·log 2 + r. The logarithm comes in two parts, so that k times the first is exact.
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    r = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10
+    taylor, fourth = [1 / math.factorial(j) for j in range(14)], (r * r) * (r * r)
+    series = horner([horner(taylor[j::4], fourth) for j in range(4)], r)
+    # Adding 2^52 leaves k + 1023 in the low bits; shifted up, they are the exponent of 2^k.
+    bits = lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
+    power = lax.bitcast_convert_type(bits, jnp.float64)
+    return jnp.where(x < -708, 0, jnp.where(x > 709, jnp.inf, series * power))
+
+
+exp.defjvps(lambda tangent, result, x: tangent * result)
 
 
 def mills_ratio(x: Array) -> Array:

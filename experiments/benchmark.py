@@ -25,12 +25,17 @@ from bbjax.solvers.curve import solve_curve  # The public interface solves only 
 Work = Callable[[], Any]
 
 
-def compare(job: str, ours: Work, peer_name: str, peer: Work, rounds: int, burst: int = 1) -> None:
+def settled_seconds(work: Work) -> float:
+    """The median over a tenth of a second: a quick job is slow just after a large one."""
+    times = [seconds(work)]
+    while sum(times) < 0.1:
+        times.append(seconds(work))
+    return statistics.median(times)
+
+
+def compare(job: str, ours: Work, peer_name: str, peer: Work, rounds: int) -> None:
     compiling, _ = seconds(ours), seconds(peer)
-    times = [
-        [statistics.median(seconds(work) for _ in range(burst)) for work in (ours, peer)]
-        for _ in range(rounds)
-    ]
+    times = [[settled_seconds(ours), settled_seconds(peer)] for _ in range(rounds)]
     mine, theirs = np.median(times, axis=0)
     ratio = f"{mine / theirs:.1f}× the time" if mine > theirs else f"{theirs / mine:.1f}× faster"
     cells = job, f"{1e3 * mine:.1f} ms", peer_name, f"{1e3 * theirs:.1f} ms", ratio
@@ -61,10 +66,10 @@ def main() -> None:
     T = jnp.asarray(rng.uniform(0.01, 100, 10**6))
     x = b(T) - (jnp.sqrt(T) + T / 2) * rng.exponential(size=10**6)
     floor, value = partial(jax.jit(jnp.exp), T), partial(jax.jit(v), T, x)
-    compare("b on 10⁶ bridges", partial(jax.jit(b), T), "jitted `jnp.exp`", floor, 30, 7)
+    compare("b on 10⁶ bridges", partial(jax.jit(b), T), "jitted `jnp.exp`", floor, 21)
     slope = partial(jax.jit(jax.vmap(jax.value_and_grad(b))), T)
-    compare("b with ∂b/∂T", slope, "jitted `jnp.exp`", floor, 30, 7)
-    compare("v on 10⁶ points, u ≤ 100", value, "jitted `jnp.exp`", floor, 5, 5)
+    compare("b with ∂b/∂T", slope, "jitted `jnp.exp`", floor, 21)
+    compare("v on 10⁶ points, u ≤ 100", value, "jitted `jnp.exp`", floor, 9)
     slope = partial(jax.jit(jax.vmap(jax.value_and_grad(v))), T, x)
     compare("v with ∂v/∂T", slope, "v alone", value, 9)
 

@@ -1,9 +1,15 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from bbjax.kernel import gaussian_integral, leg, mills_ratio
+from bbjax.kernel import exp, gaussian_integral, leg, mills_ratio
+
+
+def test_exp_matches_numpy():
+    x = np.append(np.linspace(-708, 709, 100_001), [-np.inf, -1e300, np.inf, np.nan])
+    np.testing.assert_allclose(jax.jit(exp)(x), np.exp(x), rtol=1e-15)
 
 
 def test_mills_ratio_matches_scipy():

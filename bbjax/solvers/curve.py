@@ -105,8 +105,8 @@ def _tables(double: bool) -> tuple[list[list[float]], list[list[float]]]:
     scaled = Chebyshev(curve().series, domain=[0, 1])
     q = Chebyshev.identity(domain=[0, 1])
     slope = (q * scaled).deriv() * (1 - q**2) ** 2 / (2 * _SCALE)
-    terms = 52 if double else 28
-    return regroup(scaled.coef[:terms]), regroup(slope.coef[:terms])
+    terms, slope_terms = (52, 44) if double else (28, 24)
+    return regroup(scaled.coef[:terms]), regroup(slope.coef[:slope_terms])
 
 
 @jax.custom_jvp
