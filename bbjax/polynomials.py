@@ -1,9 +1,9 @@
 """Chebyshev series in a form that a vector unit evaluates quickly.
 
 Clenshaw's sum is one long chain of dependent operations, and piecewise polynomials need
-gathers. Here a series is rewritten as Σⱼ yʲ·gⱼ(T₄(y)), j < 4: four independent Horner chains
-at one multiply-add a term. Powers of T₄ are safe where powers of y would cancel, because the
-coefficients decay four times as fast in it.
+gathers. Here a series is rewritten as Σₖ cₖ(y)·T₄(y)ᵏ, with cubics cₖ: many short independent
+chains, at one multiply-add a term. Powers of T₄ are safe where powers of y would cancel,
+because the coefficients decay four times as fast in it.
 """
 
 from collections.abc import Sequence
@@ -20,13 +20,13 @@ def chebyshev_nodes(count: int) -> Float[np.ndarray, " count"]:
 
 
 def regroup(series: Float[np.ndarray, " terms"]) -> list[list[float]]:
-    """Return c such that the Chebyshev `series` is Σ c[j][k]·yʲ·T₄(y)ᵏ."""
+    """Return c such that the Chebyshev `series` is Σ c[k][j]·yʲ·T₄(y)ᵏ."""
     rows = []
     for _ in range(-(-len(series) // 4)):
         series, cubic = chebyshev.chebdiv(series, [0, 0, 0, 0, 1])
         powers = chebyshev.cheb2poly(cubic)
         rows.append(np.pad(powers, (0, 4 - len(powers))))
-    return np.transpose(rows).tolist()
+    return np.array(rows).tolist()
 
 
 def horner(coefficients: Sequence[Any], y: Any) -> Any:
@@ -37,8 +37,12 @@ def horner(coefficients: Sequence[Any], y: Any) -> Any:
     return total
 
 
-def evaluate(groups: list[list[float]], y: Array) -> Array:
-    """Sum a series from `regroup` at y in [−1, 1]."""
+def evaluate(cubics: list[list[float]], y: Array) -> Array:
+    """Sum a series from `regroup` at y in [−1, 1], pairing the terms as in Estrin's scheme."""
     square = y * y
-    quartic = 8 * square * (square - 1) + 1
-    return horner([horner(group, quartic) for group in groups], y)
+    power = 8 * square * (square - 1) + 1
+    terms = [horner(cubic, y) for cubic in cubics]
+    while len(terms) > 1:
+        terms = [horner(terms[k : k + 2], power) for k in range(0, len(terms), 2)]
+        power = power * power
+    return terms[0]

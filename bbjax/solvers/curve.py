@@ -21,7 +21,7 @@ from bbjax.polynomials import chebyshev_nodes, evaluate, regroup
 _SCALE = 16.0  # The series converges fastest near this value.
 _NODES = 64  # Its terms reach rounding by the 56th.
 _ANGLES = 128
-_LONGEST_LEG = 100.0  # The integrand carries e^(−s/8) or less times a tail that is as small.
+_LONGEST_LEG = 100.0  # The integrand decays like e^(−s/2).
 _TOLERANCE = 5e-14
 _MAX_STEPS = 200
 
@@ -105,7 +105,7 @@ def _tables(double: bool) -> tuple[list[list[float]], list[list[float]]]:
     scaled = Chebyshev(curve().series, domain=[0, 1])
     q = Chebyshev.identity(domain=[0, 1])
     slope = (q * scaled).deriv() * (1 - q**2) ** 2 / (2 * _SCALE)
-    terms, slope_terms = (52, 44) if double else (28, 24)
+    terms, slope_terms = (48, 44) if double else (28, 24)
     return regroup(scaled.coef[:terms]), regroup(slope.coef[:slope_terms])
 
 
