@@ -88,7 +88,18 @@ def checked(bridge: Bridge, **arguments: Numbers) -> tuple[Any, ...]:
             require(name, named[name], np.asarray(named[name]) > 0, "positive")
     if "t" in named:
         require_not_after(named["t"], named["T"])
+    _require_no_overflow(named["T"], named["sigma"])
     return Bridge(*(named[f] for f in FIELDS)), *(named[name] for name in arguments)
+
+
+def _require_no_overflow(T: Any, sigma: Any) -> None:
+    if is_traced(T, sigma):
+        return
+    T, sigma = np.asarray(T), np.asarray(sigma)
+    with np.errstate(over="ignore"):
+        if np.isinf(sigma.max(initial=0) ** 2 * T.max(initial=1)):
+            u = sigma**2 * T
+            require("sigma^2 T", u, np.isfinite(u), f"within the range of {u.dtype}")
 
 
 def require_not_after(t: Any, T: Any) -> None:

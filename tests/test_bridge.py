@@ -15,6 +15,7 @@ from bbjax import Bridge
         (Bridge(T=0), 0, "T must be positive, got 0.0"),
         (Bridge(T=[1, -2]), 0, "T must be positive, got -2.0 at index 1"),
         (Bridge(sigma=-1), 0, "sigma must be positive, got -1.0"),
+        (Bridge(1e300, 1e10), 0, "T must be within the range of float64"),
         (Bridge(pin=np.nan), 0, "pin must be finite, got nan"),
         (Bridge(rate=np.inf), 0, "rate must be finite, got inf"),
         (Bridge(T=[3, 1]), 2, "t must be at most T = 1.0, got 2.0"),

@@ -32,10 +32,13 @@ def _root(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(record=True) as caught:
             # The commands report this themselves, with an exit code.
             warnings.filterwarnings("ignore", ".*did not converge")
+            warnings.filterwarnings("always", ".*too coarse")
             code = app(arguments, prog_name="bbjax", standalone_mode=False)
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            note(f"warning: {message}")
         sys.stdout.flush()
         return code or 0
     except BrokenPipeError:  # The reader has gone, as `head` does.

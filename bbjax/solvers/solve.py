@@ -4,9 +4,10 @@ import warnings
 
 import numpy as np
 
-from bbjax.bridge import Bridge, checked, require_variance
+from bbjax.bridge import Bridge, checked, require_variance, within
 from bbjax.checks import ConvergenceWarning, is_traced
 from bbjax.solvers.images import MAX_VARIANCE
+from bbjax.solvers.scheme import Scheme
 from bbjax.solvers.solution import Solution, Solver, run_solver
 from bbjax.solvers.spectral import Spectral
 
@@ -19,6 +20,12 @@ def checked_solver(solver: Solver | None, bridge: Bridge) -> Solver:
         raise TypeError(f"solver must be an instance such as bbjax.Picard(), got {solver!r}")
     if solver._on_grid:
         require_variance(bridge, 0, MAX_VARIANCE, f"{type(solver).__name__} at t = 0")
+    if isinstance(solver, Scheme) and not is_traced(bridge.T, bridge.sigma):
+        horizon = np.max(np.asarray(bridge.sigma) ** 2 * np.asarray(bridge.T), initial=0)
+        if not within(horizon, solver.n):
+            # The equations still have a solution, but it can be tens of percent off.
+            message = f"n = {solver.n} is too coarse to trust: keep n well above sigma^2 T"
+            warnings.warn(message, stacklevel=3)
     return solver
 
 

@@ -41,6 +41,12 @@ def test_no_convergence_is_an_exit_code_and_no_file(cli):
     assert (outcome.code, outcome.out) == (1, '[\n{"b": null}\n]\n')
 
 
+def test_a_grid_too_coarse_to_trust_gets_one_warning(cli):
+    outcome = cli("solve --T 300,400 --solver backward")
+    assert outcome.code == 0
+    assert outcome.err.count("warning: n = 200 is too coarse") == 1
+
+
 def test_sweep_a_grid(cli):
     rows = cli("sweep --T 0.5:20:4 --sigma 1,2 --json --out s.csv --plot s.png").json
     table = read_exactly("s.csv")

@@ -50,7 +50,9 @@ def test_format_1_opens_and_resumes(cli, data):
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
 def test_a_stopped_sweep_finishes_with_the_same_rows(cli, spawn, ending):
     command = "sweep --T 1:9:200000 --columns T,b --chunk-size 64"
-    process = spawn("-m", "bbjax", *command.split(), "--out", "r.parquet")
+    # A background job inherits an ignored SIGINT, so restore what a terminal would give.
+    program = "import signal, bbjax.cli; signal.signal(2, signal.default_int_handler); "
+    process = spawn("-c", program + "bbjax.cli.run()", *command.split(), "--out", "r.parquet")
     deadline = time.monotonic() + 300
     while not Path("r.parquet/part-000002.parquet").exists():
         assert process.poll() is None
