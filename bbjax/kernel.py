@@ -98,7 +98,10 @@ def _mills_series(terms: int) -> list[list[float]]:
         return np.array([_exact_mills_ratio(x) for x in _MILLS_SCALE * (1 - t) / t]) / t
 
     y = chebyshev_nodes(2 * terms)
-    return regroup(chebyshev.chebfit(y, over_t(y), terms - 1))
+    values = over_t(y)
+    series = chebyshev.chebfit(y, values, terms - 1)
+    # Fitting the misfit again removes the least-squares solver's own rounding.
+    return regroup(series + chebyshev.chebfit(y, values - chebyshev.chebval(y, series), terms - 1))
 
 
 def _exact_mills_ratio(x: float) -> float:

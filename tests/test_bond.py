@@ -11,7 +11,7 @@ from bbjax.bond import advise, backtest
 from bbjax.history import checked_history, estimate_sigma, model_warnings
 
 MATURITY = np.datetime64("2026-01-01")
-DAYS = np.arange(MATURITY - 400, MATURITY - 100)
+DAYS = np.arange("2024-11-27", "2025-09-23", dtype="datetime64[D]")
 DATES = DAYS[np.is_busday(DAYS)]
 LEFT = (MATURITY - DATES).astype(float) / 365
 
