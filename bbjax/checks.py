@@ -20,8 +20,8 @@ class ConvergenceWarning(RuntimeWarning):
 class ElementError(ValueError):
     """A bad element of an argument. A caller that knows its origin can name that instead."""
 
-    def __init__(self, cause: str, index: tuple[int, ...] = ()) -> None:
-        super().__init__(cause + (f" at index {', '.join(map(str, index))}" if index else ""))
+    def __init__(self, cause: str, index: tuple[int, ...] = (), alone: bool = True) -> None:
+        super().__init__(cause if alone else f"{cause} at index {', '.join(map(str, index))}")
         self.cause, self.index = cause, index
 
 
@@ -79,8 +79,8 @@ def require(name: str, value: Any, holds: Any, condition: str) -> None:
         return
     index = np.unravel_index(np.argmin(holds), np.shape(holds))
     culprit = np.broadcast_to(np.asarray(value), np.shape(holds))[index]
-    place = tuple(map(int, index)) if np.size(holds) > 1 else ()
-    raise ElementError(f"{name} must be {condition}, got {culprit!s}", place)
+    cause = f"{name} must be {condition}, got {culprit!s}"
+    raise ElementError(cause, tuple(map(int, index)), alone=np.size(holds) == 1)
 
 
 def broadcast_shape(**named: Any) -> tuple[int, ...]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from bbjax.bridge import FIELDS, Bridge, checked
 from bbjax.checks import ElementError
-from bbjax.cli.output import note
+from bbjax.cli.output import note, rows_of
 from bbjax.grids import Factor, Grid, Range, Values
 from bbjax.solvers.backward import Backward
 from bbjax.solvers.finite_difference import FiniteDifference
@@ -85,13 +85,16 @@ def check_size(grid: Grid, limit: int, advice: str = "") -> Grid:
 
 
 @contextlib.contextmanager
-def blaming(table: Table | None = None) -> Iterator[None]:
-    """Name a bad element by its row in `table`, not by its index in an array."""
+def blaming(table: Table | None = None, axes: int = 1) -> Iterator[None]:
+    """Name a bad element by its row in `table`, not by its index in an array.
+
+    The table's rows run along the first of `axes` axes. An index with fewer is an option's.
+    """
     try:
         yield
     except ElementError as error:
-        if table is not None and (error.index or len(table.rows) == 1):
-            raise table.error(error.index[0] if error.index else 0, error.cause) from None
+        if table is not None and len(error.index) == axes:
+            raise table.error(error.index[0], error.cause) from None
         raise ValueError(error.cause) from None
 
 
@@ -115,8 +118,7 @@ def parse_cases(solver: Solver, with_value: bool, **options: str | None) -> list
     grid = check_size(Grid(factors), MAX_CASES, "; bbjax sweep takes more")
     with blaming():
         checked_settings(*check_grid(grid), solver, ["v" if with_value else "b"])
-    columns = grid.take(np.arange(grid.rows))
-    return [{name: float(columns[name][row]) for name in options} for row in range(grid.rows)]
+    return list(rows_of(grid.take(np.arange(grid.rows))))
 
 
 def parse_solver(name: str | None, **options: float | None) -> Solver:

@@ -92,7 +92,8 @@ def sweep(
     if names:  # Carried columns are always kept, and may be named too.
         carried = grid.take(np.zeros(1, int)).keys() - set(sweeps.COLUMNS)
         names = [name for name in names if name not in carried]
-    method, wanted = _check_rows(grid, table, method, names)
+    with parsing.blaming(table, len(grid.factors)):
+        method, wanted = sweeps.checked_settings(*parsing.check_grid(grid), method, names)
 
     team = hosts.join(coordinator, num_processes, process_id) if distributed else hosts.Hosts()
     job = jobs.Job(grid, sweeps.make_plan(method, wanted, grid.rows, chunk_size))
@@ -163,22 +164,6 @@ def _make_grid(
     ), table
 
 
-def _check_rows(
-    grid: Any, table: Any, method: Any, names: list[str] | None
-) -> tuple[Any, tuple[str, ...]]:
-    from bbjax.checks import ElementError
-    from bbjax.cli import parsing
-    from bbjax.sweeps import checked_settings
-
-    try:
-        return checked_settings(*parsing.check_grid(grid), method, names)
-    except ElementError as error:
-        # Only the file's columns reach the first axis.
-        if table and len(error.index) == len(grid.factors):
-            raise table.error(error.index[0], error.cause) from None
-        raise ValueError(error.cause) from None
-
-
 def _pick(
     rows: list[int], read: Callable[[int], dict[str, Any]], size: int
 ) -> list[dict[str, Any]]:
@@ -208,6 +193,7 @@ def _draw(path: Path, job: Any, read: Callable[[int], dict[str, Any]], size: int
     import bbjax
     from bbjax import plots
     from bbjax.cli.parsing import bridge_of
+    from bbjax.formulas import FORMULAS
     from bbjax.sweeps import INPUTS
 
     shown, dots = output.spread(job.grid.rows), output.spread(job.grid.rows, _MOST_PLOTTED)
@@ -218,7 +204,7 @@ def _draw(path: Path, job: Any, read: Callable[[int], dict[str, Any]], size: int
         curves[label] = solution.t, solution.b
         if "A" in row and "B" in row:
             left = case["T"] - np.asarray(solution.t)
-            rise = -row["A"] * np.expm1(row["B"] * case["sigma"] * np.sqrt(left))
+            rise = FORMULAS["ansatz"].model(row, case["sigma"] ** 2 * left)
             fits[label] = case["pin"] - case["rate"] * left + rise
     inputs = job.grid.take(np.array(dots))
     across = max(INPUTS, key=lambda name: len(set(inputs[name])))

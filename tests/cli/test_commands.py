@@ -81,6 +81,8 @@ def test_sweep_from_a_file_keeps_text_as_text(cli):
         ("T,sigma\n1,1\n\n2,-1\n", "", ["row 4", "sigma must be positive"]),
         ("T,sigma\n1,1\n2,\n", "", ["row 3", "'sigma' is empty"]),
         ("T\n3\n1\n", "--t 2", ["row 3", "t must be at most T"]),
+        ("T\n-1\n", "", ["row 2", "T must be positive"]),
+        ("T\n3\n1\n", "--sigma -1", ["error: sigma must be positive"]),
         ("T\n3\n1\n", "--T 2", ["both a column"]),
         ("name,sigma\na,1\n", "", ["no column 'T'"]),
         ("T,Rate (%)x\n1,5\n", "", ["looks like an input"]),
