@@ -1,5 +1,7 @@
 """`bbjax solve`."""
 
+import itertools
+import operator
 from typing import Any
 
 from bbjax.cli import options as o
@@ -41,10 +43,14 @@ def solve(
         raise ValueError(f"the grid's rows times n must be at most {_MAX_POINTS:,}")
     parsing.check_outputs(out, plot=plot)
 
-    results = [_solve_one(parsing.bridge_of(case), case, method) for case in cases]
-    failed = [result for result in results if not result["converged"]]
     # One boundary serves every t and x.
-    curves = list({tuple(r[name] for name in FIELDS): r for r in results}.values())
+    solved: dict[tuple[float, ...], Any] = {}
+    results = []
+    for key, group in itertools.groupby(cases, operator.itemgetter(*FIELDS)):
+        results += _solve_bridge(list(group), method)
+        solved[key] = results[-1]
+    curves = list(solved.values())
+    failed = [result for result in results if not result["converged"]]
     if out and not failed:
         names = FIELDS if len(curves) > 1 else ()
         write_table(
@@ -75,24 +81,28 @@ def solve(
         )
 
 
-def _solve_one(bridge: Any, case: dict[str, float], method: Any) -> dict[str, Any]:
+def _solve_bridge(cases: list[dict[str, float]], method: Any) -> list[dict[str, Any]]:
+    """Solve the bridge that these cases share, and give a result for each one's (t, x)."""
     import numpy as np
 
     import bbjax
+    from bbjax.cli.parsing import bridge_of
 
+    bridge = bridge_of(cases[0])
     solution = bbjax.solve(bridge, method)
     times, b, steps = np.asarray(solution.t), np.asarray(solution.b), int(solution.iterations)
-    result: dict[str, Any] = case | {
-        # At t = 0 the array already has it, which saves compiling another function.
-        "b": float(b[0] if case["t"] == 0 else solution.boundary(case["t"])),
-        "v": float(solution.value(case["t"], case["x"])),
-        "iterations": steps,
-        "converged": bool(solution.converged),
-    }
+    shared: dict[str, Any] = {"iterations": steps, "converged": bool(solution.converged)}
     if not isinstance(method, bbjax.Spectral):
         # A tolerance is not an error, so show the error too.
-        result["boundary_error"] = np.abs(b - np.asarray(bbjax.boundary(bridge, times))).max()
-    return result | {
-        "errors": np.asarray(solution.errors)[:steps],
-        "boundary": {"t": times, "b": b},
-    }
+        shared["boundary_error"] = np.abs(b - np.asarray(bbjax.boundary(bridge, times))).max()
+    shared |= {"errors": np.asarray(solution.errors)[:steps], "boundary": {"t": times, "b": b}}
+    return [
+        {
+            **case,
+            # At t = 0 the array already has it, which saves compiling another function.
+            "b": float(b[0] if case["t"] == 0 else solution.boundary(case["t"])),
+            "v": float(solution.value(case["t"], case["x"])),
+            **shared,
+        }
+        for case in cases
+    ]

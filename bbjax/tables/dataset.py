@@ -5,6 +5,7 @@ docs/datasets.md describes the format. Every later release must open every earli
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import json
 import os
@@ -50,9 +51,16 @@ class Dataset:
         """Where a part lives."""
         return self.path / f"part-{part:06d}.parquet"
 
+    @functools.cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()
+
     def _stamp(self, part: int) -> dict[str, Any]:
-        settings = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()
-        return {"format_version": FORMAT_VERSION, "settings": settings, "span": [*self.span(part)]}
+        return {
+            "format_version": FORMAT_VERSION,
+            "settings": self._digest,
+            "span": [*self.span(part)],
+        }
 
     def write(self, part: int, batch: Batch, unconverged: int) -> None:
         """Write one part, whole or not at all."""
