@@ -16,7 +16,6 @@ import numpy as np
 from bbjax.bridge import Bridge
 from bbjax.checks import as_count
 from bbjax.history import (
-    DAYS_A_YEAR,
     History,
     as_days,
     checked_history,
@@ -124,9 +123,9 @@ def _prepare(
     return history, rate - coupon, window
 
 
-def _threshold(history: History, rate: float, sigma: Any, dates: np.ndarray) -> np.ndarray:
+def _threshold(history: History, rate: float, sigma: Any) -> np.ndarray:
     # Only T − t matters, so count time from a year before maturity: T must be positive.
-    t = 1 - (history.maturity - dates).astype(float) / DAYS_A_YEAR
+    t = 1 - history.years_left
     with jax.enable_x64(True):
         return history.par * np.exp(np.asarray(boundary(Bridge(1.0, sigma, 0.0, rate), t)))
 
@@ -136,7 +135,7 @@ def daily_schedule(
 ) -> dict[str, np.ndarray]:
     """The threshold at σ and at the ends of its interval, for each day from `first` to maturity."""
     days = np.arange(first, history.maturity + np.timedelta64(1, "D"))
-    level, low, high = _threshold(history, rate, np.array(sigmas)[:, None], days)
+    level, low, high = _threshold(history._replace(dates=days), rate, np.array(sigmas)[:, None])
     return {"date": days, "sell_above": level, "sell_above_low": low, "sell_above_high": high}
 
 
@@ -257,7 +256,7 @@ def backtest(
         sigmas = np.full(len(row), float(sigma))
     history = history.select(row)
     # Stale prices give σ = 0, where the threshold is the discounted par.
-    thresholds = _threshold(history, rate, np.maximum(sigmas, 1e-100), history.dates)
+    thresholds = _threshold(history, rate, np.maximum(sigmas, 1e-100))
 
     left = history.years_left
     days = np.append(history.dates, history.maturity)

@@ -95,7 +95,7 @@ def mills_ratio(x: Array) -> Array:
 def _mills_series(terms: int) -> list[list[float]]:
     def over_t(y: np.ndarray) -> np.ndarray:
         t = (y + 1) / 2
-        return np.array([_exact_mills_ratio(x) for x in _MILLS_SCALE * (1 - t) / t]) / t
+        return np.array([exact_mills_ratio(x) for x in _MILLS_SCALE * (1 - t) / t]) / t
 
     y = chebyshev_nodes(2 * terms)
     values = over_t(y)
@@ -104,7 +104,8 @@ def _mills_series(terms: int) -> list[list[float]]:
     return regroup(series + chebyshev.chebfit(y, values - chebyshev.chebval(y, series), terms - 1))
 
 
-def _exact_mills_ratio(x: float) -> float:
+def exact_mills_ratio(x: float) -> float:
+    """R(x) for one number of either sign, on the host."""
     if x < 2:
         return math.sqrt(math.pi / 2) * math.exp(x * x / 2) * math.erfc(x / math.sqrt(2))
     denominator = x  # Laplace's continued fraction; at x = 2 it needs about 100 terms.

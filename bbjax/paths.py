@@ -13,7 +13,15 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bbjax import shepp
-from bbjax.bridge import Bridge, batch_shape, checked, is_valid, nan_unless, require_not_after
+from bbjax.bridge import (
+    Bridge,
+    batch_shape,
+    checked,
+    is_valid,
+    nan_unless,
+    require_not_after,
+    safe_sqrt,
+)
 from bbjax.checks import Numbers, as_count, as_floats, broadcast_shape, is_traced, require
 from bbjax.solvers.spectral import boundary
 
@@ -27,8 +35,7 @@ def _advance(key: Array, bridge: Bridge, x: Array, left: Array, later: Array) ->
     """Draw X with `later` to run, given X = x with `left` to run: the exact Gaussian step."""
     moves = later < left
     keep = jnp.where(moves, later / jnp.where(moves, left, 1), 1)
-    variance = (left - later) * keep
-    spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    spread = safe_sqrt((left - later) * keep)
     noise = jax.random.normal(key, x.shape, x.dtype)
     return bridge.pin + (x - bridge.pin) * keep + bridge.sigma * spread * noise
 

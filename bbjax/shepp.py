@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from bbjax.bridge import Bridge, checked, nan_unless, reduce
 from bbjax.checks import Numbers
-from bbjax.kernel import mills_ratio
+from bbjax.kernel import exact_mills_ratio, mills_ratio
 
 __all__ = ["boundary", "constant", "value"]
 
@@ -28,8 +28,7 @@ def constant() -> float:
     """
     low, high = 0.0, 1.0
     while low < (B := (low + high) / 2) < high:
-        ratio = math.sqrt(math.pi / 2) * math.exp(B * B / 2) * math.erfc(-B / math.sqrt(2))
-        low, high = (B, high) if (1 - B * B) * ratio > B else (low, B)
+        low, high = (B, high) if (1 - B * B) * exact_mills_ratio(-B) > B else (low, B)
     return B
 
 

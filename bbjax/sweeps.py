@@ -14,10 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from bbjax.bridge import FIELDS, Bridge, checked, nan_unless, require_variance
-from bbjax.checks import ConvergenceWarning, Numbers, as_count, is_traced, require
+from bbjax.checks import ConvergenceWarning, Numbers, as_count, is_traced
 from bbjax.progress import progress_bar
 from bbjax.solvers.images import MAX_VARIANCE
-from bbjax.solvers.solution import Solver, beta_on_grid, run_solver
+from bbjax.solvers.solution import Solver, beta_on_grid, require_on_grid, run_solver
 from bbjax.solvers.solve import checked_solver
 from bbjax.solvers.spectral import boundary, value
 
@@ -125,8 +125,7 @@ def checked_settings(
         raise ValueError(f"columns must be among {', '.join(COLUMNS)}, got {unknown or 'none'}")
     if _VALUE_COLUMNS.intersection(columns):
         require_variance(bridge, t, MAX_VARIANCE, "the columns v and dv_dT")
-    if solver._on_grid and not is_traced(t):
-        require("t", t, np.asarray(t) >= 0, "at least 0, where the solver's grid starts")
+    require_on_grid(solver, t)
     return solver, columns
 
 

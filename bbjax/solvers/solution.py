@@ -94,9 +94,14 @@ class Solution:
 
     def _checked(self, **arguments: Numbers) -> tuple[Any, ...]:
         bridge, t, *rest = checked(self._bridge, **arguments)
-        if self._solver._on_grid and not is_traced(t):
-            require("t", t, np.asarray(t) >= 0, "at least 0, where the solver's grid starts")
+        require_on_grid(self._solver, t)
         return bridge, t, *rest
+
+
+def require_on_grid(solver: Solver, t: Any) -> None:
+    """Refuse a concrete time before the solver's grid."""
+    if solver._on_grid and not is_traced(t):
+        require("t", t, np.asarray(t) >= 0, "at least 0, where the solver's grid starts")
 
 
 def _locate(solution: Solution, bridge: Bridge, t: Array) -> tuple[Reduced, Array]:
