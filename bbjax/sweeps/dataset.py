@@ -23,7 +23,7 @@ from bbjax import __version__
 from bbjax.sweeps.grids import Rows
 from bbjax.sweeps.settings import differences
 from bbjax.sweeps.team import NOTES
-from bbjax.tables.write import TEMPORARY, Batch, check_writable, naming, replacing
+from bbjax.tables.write import TEMPORARY, Batch, check_writable, naming, probe_beside, replacing
 
 FORMAT = "bbjax-sweep"
 FORMAT_VERSION = 1
@@ -130,7 +130,11 @@ def check_destination(path: Path) -> None:
         raise ValueError(
             f"{path} is a file, and a sweep's dataset is a folder; choose another name"
         )
-    check_writable(path / MANIFEST if path.is_dir() else path)
+    if path.is_dir():
+        check_writable(path / MANIFEST)
+    else:  # Another process of this sweep may make the folder at any moment.
+        with naming(path):
+            probe_beside(path)
 
 
 @contextlib.contextmanager

@@ -57,9 +57,14 @@ def check_writable(path: Path) -> None:
         if path.exists() and not os.access(path, os.W_OK):
             raise OSError("it is read-only")
         if not _is_stream(path):
-            probe = _temporary(Path(os.path.realpath(path)).parent)
-            probe.touch(exist_ok=False)
-            probe.unlink()
+            probe_beside(path)
+
+
+def probe_beside(path: Path) -> None:
+    """Raise `OSError` unless a new file can be made in the folder that would hold `path`."""
+    probe = _temporary(Path(os.path.realpath(path)).parent)
+    probe.touch(exist_ok=False)
+    probe.unlink()
 
 
 def check_table_name(path: Path) -> None:

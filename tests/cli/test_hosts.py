@@ -134,7 +134,8 @@ def test_when_one_is_killed_the_other_says_how_to_resume(cli, spawn, ending):
     )
     lead, other = two_hosts(spawn, [f"{BARE} --out r.parquet"] * 2, "options", ("-c", program))
     while not Path("r.parquet/part-000003.parquet").exists():
-        assert (lead.poll(), other.poll()) == (None, None)
+        for process in (lead, other):
+            assert process.poll() is None, process.communicate()
         time.sleep(0.01)
     lead.kill()
     lead.wait()

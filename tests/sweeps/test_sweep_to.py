@@ -1,4 +1,6 @@
+import contextlib
 import errno
+import os
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -112,3 +114,22 @@ def test_bad_input_writes_nothing(path):
     with pytest.raises(TypeError, match="goal must be an instance"):
         sweep_to(path, Bridge(), goal=bbjax.Buy)
     assert not path.exists()
+
+
+@pytest.mark.parametrize("looks", range(1, 5))
+def test_another_process_may_make_the_folder_at_any_moment(path, monkeypatch, looks):
+    stat, seen = os.stat, []
+
+    def look_and_be_overtaken(name, *arguments, **options):
+        try:
+            return stat(name, *arguments, **options)
+        finally:
+            seen.append(os.fspath(name))
+            if seen.count(str(path)) == looks:
+                with contextlib.suppress(FileExistsError):
+                    os.mkdir(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "stat", look_and_be_overtaken)
+        sweep_to(path, Bridge(2), columns=["T"])
+    assert pd.read_parquet(path)["T"].tolist() == [2]
