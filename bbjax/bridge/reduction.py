@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from bbjax.bridge.process import Process, When
 from bbjax.checks import is_traced, require
-from bbjax.numerics.guards import nan_unless
+from bbjax.numerics.guards import lift, nan_unless
 
 MAX_VARIANCE = 1000.0
 """The largest u that has a value. V itself overflows float64 near u = 1400."""
@@ -41,10 +40,7 @@ class Reduced(NamedTuple):
         # Elsewhere ask for a point where V is near 1, so that nothing unused can overflow.
         held = waiting(jnp.where(waits, x - m, -self.u), jnp.where(waits, m, 0))
         sold = jnp.exp(x)
-        # Next to the boundary the two differ by less than the error in V. Lift v to e^x
-        # there, but keep the derivatives of V: its curvature is not that of e^x.
-        held = held + jax.lax.stop_gradient(jnp.where(sold > held, sold - held, 0))
-        return nan_unless(valid, jnp.where(waits, held, sold))
+        return nan_unless(valid, jnp.where(waits, lift(held, sold), sold))
 
 
 def reduce(bridge: Process, when: When) -> Reduced:

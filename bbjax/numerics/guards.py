@@ -17,6 +17,15 @@ def nan_unless(valid: Array, value: Array) -> Array:
     return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
 
 
+def lift(value: Array, floor: Array, sign: Array | int = 1) -> Array:
+    """`value`, raised to `floor` if it is below, with its own derivatives. A sign of −1 lowers it.
+
+    Next to a boundary, v and the gain differ by less than the error in v. This keeps their order,
+    and v's curvature, which is not the gain's.
+    """
+    return value + jax.lax.stop_gradient(jnp.where(sign * (floor - value) > 0, floor - value, 0))
+
+
 def safe_sqrt(tau: Array) -> Array:
     """√τ, with a derivative of 0 rather than ∞ at τ = 0."""
     return jnp.where(tau == 0, 0, jnp.sqrt(jnp.where(tau == 0, 1, tau)))

@@ -12,9 +12,9 @@ from jaxtyping import Array
 from bbjax.bridge.process import When
 from bbjax.numerics.blocks import on_cpu, pointwise
 from bbjax.numerics.fixed_point import Status, first_order_only
-from bbjax.numerics.guards import nan_unless
+from bbjax.numerics.guards import lift, nan_unless
 from bbjax.numerics.interpolation import interpolate, stencil
-from bbjax.solvers.domain import Fault, survey
+from bbjax.solvers.domain import sound_horizon
 from bbjax.solvers.finite_difference.moving import March, clock, march
 from bbjax.solvers.problem import Problem
 from bbjax.solvers.solver import Method, Need, Run
@@ -36,10 +36,11 @@ class MovingGrid(Method):
     def run(
         self, problem: Problem, when: When, need: Need, longest: Any = None
     ) -> tuple[Run, Status]:
-        left, live, valid = problem.when(jnp.zeros((), problem.dtype))
-        horizon = nan_unless(valid, jnp.where(live, left, 1e-3 * problem.bridge.T))
-        fixed = lax.stop_gradient((problem, horizon))
-        horizon = nan_unless(fixed[0].map(survey, fixed[1], 32).fault == Fault.NONE, horizon)
+        start = problem.when(jnp.zeros((), problem.dtype))
+        horizon = nan_unless(
+            start.valid, jnp.where(start.live, start.left, 1e-3 * problem.bridge.T)
+        )
+        horizon, _ = sound_horizon(problem, start, horizon, shared=False)
 
         def marches(problem: Problem, horizon: Array) -> March:
             # On a CPU a batch runs faster one after another than in lockstep.
@@ -73,8 +74,7 @@ class MovingGrid(Method):
             return (in_time[:, None] * in_space * near).sum()
 
         v, gain = pointwise(at, (grid, values), axes, z, y, buying), goal.payoff(x)
-        wrong = goal.sign * (v - gain) < 0
-        sale = jnp.where(waits, v + lax.stop_gradient(jnp.where(wrong, gain - v, 0)), gain)
+        sale = jnp.where(waits, lift(v, gain, goal.sign), gain)
         v = sale if goal.stops == 1 else jnp.where(buying, v, sale - gain)
         share = jax.tree.map(lambda leaf: leaf[..., -1], grid).share(y)
         beyond = jnp.where(buying, share > 1, waits & (share < 0))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from bbjax.numerics.guards import nan_unless
+from bbjax.numerics.guards import lift, nan_unless
 from bbjax.numerics.panels import Piecewise
 from bbjax.solvers.domain import LIKELY, Survey, holds_beyond
 from bbjax.solvers.growth import unit
@@ -74,10 +74,7 @@ def point_value(
         *resolution.value_rules(), jnp.stack([curve.series, rough])
     )
     change, gain = jnp.where(waits, jnp.abs(v - check), 0), goal.payoff(x)
-    # Next to the boundary v and G differ by less than the error. Keep their order, and the
-    # derivatives of v, whose curvature is not that of G.
-    wrong = ~buying & (goal.sign * (v - gain) < 0)
-    v = jnp.where(waits, v + lax.stop_gradient(jnp.where(wrong, gain - v, 0)), gain)
+    v = jnp.where(waits, lift(v, gain, jnp.where(buying, 0, goal.sign)), gain)
     if goal.stops == 2:
         v = v - jnp.where(buying, 0, gain)
     if goal.tilt is None:
