@@ -88,7 +88,7 @@ def settled(solver: Solver, problem: Problem, t: Array, x: Array | None = None) 
         return nan_unless(found.converged, result)
     if not np.any(pending):
         return result if x is None or is_traced(problem, t) else _require_value(result, x)
-    if (finer := solver.finer(problem)) is None:
+    if (finer := solver.finer(problem, Need.BOUNDARY if x is None else Need.VALUE)) is None:
         warn_unresolved(solver, pending)
         return result
     pending = np.broadcast_to(pending, result.shape)

@@ -61,7 +61,7 @@ class Solution:
         if is_traced(resolved):
             return nan_unless(resolved, v)
         if np.any(pending := ~np.asarray(resolved)):
-            if (finer := self._solver.finer(problem)) is not None:
+            if (finer := self._solver.finer(problem, Need.VALUE)) is not None:
                 return settled(finer, problem, t, x)
             warn_unresolved(self._solver, pending)
         return v
@@ -139,6 +139,6 @@ def refined_solution(problem: Problem, solver: Solver) -> Solution:
             return solution
         b = nan_unless(~jnp.isnan(run.horizon)[..., None], solution.b)
         return dataclasses.replace(solution, b=b, _run=run)
-    if np.all(solution.converged) or (finer := solver.finer(problem)) is None:
+    if np.all(solution.converged) or (finer := solver.finer(problem, Need.CURVE)) is None:
         return solution
     return refined_solution(problem, finer)

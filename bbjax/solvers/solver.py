@@ -102,6 +102,6 @@ class Solver(abc.ABC):
         """How many problems a device best takes in one call."""
         return 8
 
-    def finer(self, problem: Problem) -> "Solver | None":
-        """The solver to try when this one has not converged, if there is one."""
+    def finer(self, problem: Problem, need: Need) -> "Solver | None":
+        """The solver to try when a run for this need has not converged, if there is one."""
         return None

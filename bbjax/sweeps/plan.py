@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from bbjax.checks import as_count
 from bbjax.solvers.problem import Problem
-from bbjax.solvers.solver import Solver
+from bbjax.solvers.solver import Need, Solver
 from bbjax.sweeps.chunks import WINDOW, Layout, Sharing, is_cheap, lay_out, lay_out_one
 from bbjax.sweeps.columns import FIT, Quantity, catalogue, checked_columns
 from bbjax.sweeps.grids import Rows
@@ -213,7 +213,8 @@ class Plan:
         def redo(rows: np.ndarray) -> None:
             found.put(rows, self._attempt(solver, {name: a[rows] for name, a in work.items()}))
 
-        while not found.solved.all() and (finer := solver.finer(self.checked)) is not None:
+        need = Need.CURVE if sharing or any(needs(self._wanted)) else Need.BOUNDARY
+        while not found.solved.all() and (finer := solver.finer(self.checked, need)) is not None:
             solver = finer
             redo(~found.solved)
         # A solve that fails far from the end need not spoil the rows that stay near it.

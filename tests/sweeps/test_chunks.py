@@ -32,7 +32,7 @@ class Probe(Solver, Method):
     def batch_rows(self, problem):
         return 3
 
-    def finer(self, problem):
+    def finer(self, problem, need):
         return Probe(40) if self.power < 40 else None
 
     def run(self, problem, when, need, longest=None):

@@ -7,8 +7,9 @@ from bbjax.bridge.reduction import require_variance
 from bbjax.checks import as_count
 from bbjax.solvers.domain import require_single_boundary
 from bbjax.solvers.problem import Problem
-from bbjax.solvers.solver import Method, Solver
+from bbjax.solvers.solver import Method, Need, Solver
 from bbjax.solvers.spectral.collocation import Collocation
+from bbjax.solvers.spectral.resolution import Resolution
 from bbjax.solvers.spectral.table import Table
 
 _REFINEMENTS = (64, 192, 512)
@@ -59,10 +60,14 @@ class Spectral(Solver):
             return 65_536  # A chunk's arrays should fit a CPU's cache.
         return 256 if (self.nodes or 0) <= 64 else 4
 
-    def finer(self, problem: Problem) -> Solver | None:
+    def finer(self, problem: Problem, need: Need) -> Solver | None:
         if self.nodes is not None or self._reads_table(problem):
             return None
-        return _Refined(self.n, _REFINEMENTS[0])
+        return self._beyond(Resolution.of(problem, None, light=need is Need.BOUNDARY).terms)
+
+    def _beyond(self, nodes: int) -> Solver | None:
+        more = [count for count in _REFINEMENTS if count > nodes]
+        return _Refined(self.n, more[0]) if more else None
 
     def _reads_table(self, problem: Problem) -> bool:
         return problem.is_paper and self.nodes is None
@@ -71,6 +76,5 @@ class Spectral(Solver):
 class _Refined(Spectral):
     """`Spectral`, on its way to the nodes that a problem needs."""
 
-    def finer(self, problem: Problem) -> Solver | None:
-        more = [nodes for nodes in _REFINEMENTS if nodes > (self.nodes or 0)]
-        return _Refined(self.n, more[0]) if more else None
+    def finer(self, problem: Problem, need: Need) -> Solver | None:
+        return self._beyond(self.nodes or 0)
