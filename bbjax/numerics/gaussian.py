@@ -16,6 +16,7 @@ _MILLS_SCALE = 4.0
 
 
 @jax.custom_jvp
+@jax.jit
 def exp(x: Array) -> Array:
     """e^x to rounding. XLA's float64 version divides, which holds up the paper's whole sum."""
     if x.dtype != np.float64:
@@ -34,6 +35,7 @@ def exp(x: Array) -> Array:
 exp.defjvps(lambda tangent, result, x: tangent * result)
 
 
+@jax.jit
 def mills_ratio(x: Array) -> Array:
     """R(x) = Φ(−x)/φ(x) for x ≥ 0, to rounding, without a branch or an exponential."""
     t = _MILLS_SCALE / (_MILLS_SCALE + x)
