@@ -1,9 +1,7 @@
-import atexit
 import json
 import os
 import subprocess
 import sys
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,27 +11,7 @@ import pytest
 
 from bbjax.cli import main
 
-jax.config.update("jax_enable_x64", True)
-
-# Most of the tests' time is XLA compiling. These halve it, here and in every child process.
-QUICK_COMPILER = ["--xla_backend_optimization_level=1"]
-if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer has.
-    QUICK_COMPILER.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILER))
-
-# The command keeps compiled programs in the user's cache folder. The tests' go elsewhere.
-CACHE = tempfile.TemporaryDirectory()
-atexit.register(CACHE.cleanup)
-os.environ["XDG_CACHE_HOME"] = CACHE.name
-
 DATA = Path(__file__).parent / "data"
-
-
-@pytest.fixture(autouse=True)
-def quick_compiler(request):
-    """Skip code optimisation altogether, unless a test computes for longer than it compiles."""
-    marked = request.node.get_closest_marker("optimised")
-    jax.config.update("jax_disable_most_optimizations", not marked)
 
 
 @pytest.fixture

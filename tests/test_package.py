@@ -18,11 +18,27 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.fixture
+def run_as_script(capsys, tmp_path, monkeypatch):
+    """Run a program from JAX's default precision, with what this process has already compiled."""
+
+    def run(program):
+        monkeypatch.chdir(tmp_path)
+        jax.config.update("jax_enable_x64", False)
+        try:
+            exec(program, {"__name__": "__main__"})
+        finally:
+            jax.config.update("jax_enable_x64", True)
+        return capsys.readouterr().out
+
+    return run
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_python_examples_print_what_they_say(page, python):
+def test_the_python_examples_print_what_they_say(page, run_as_script):
     program = "\n".join(blocks(page, "python"))
     promised = re.findall(r"^print\(.*\)  # (.*)$", program, re.MULTILINE)
-    printed = python(program).splitlines()
+    printed = run_as_script(program).splitlines()
     assert len(printed) == len(promised) > 0
     for line, promise in zip(printed, promised, strict=True):
         assert line.startswith(promise.removesuffix("..."))

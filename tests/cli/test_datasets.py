@@ -53,8 +53,7 @@ def test_format_1_opens_and_resumes(cli, data):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
-@pytest.mark.usefixtures("cli")
-def test_a_stopped_sweep_finishes_with_the_same_rows(python, spawn, ending):
+def test_a_stopped_sweep_finishes_with_the_same_rows(cli, spawn, ending):
     command = "sweep --T 1:9:2000 --columns T,b --chunk-size 4"
     # A background job inherits an ignored SIGINT, so restore what a terminal would give.
     program = "import signal, bbjax.cli; signal.signal(2, signal.default_int_handler); "
@@ -70,9 +69,8 @@ def test_a_stopped_sweep_finishes_with_the_same_rows(python, spawn, ending):
     assert process.returncode != 0
     assert 0 < len(pd.read_parquet("r.parquet")) < 2000
     first = Path("r.parquet/part-000000.parquet").stat()
-    # This process compiles with other options, and so rounds differently.
-    runs = (f"main('{command} --out {name}.parquet'.split())" for name in ("r", "whole"))
-    python("from bbjax.cli import main; " + "; ".join(runs))
+    for name in ("r", "whole"):
+        assert cli(f"{command} --out {name}.parquet").code == 0
     assert Path("r.parquet/part-000000.parquet").stat().st_mtime_ns == first.st_mtime_ns
     assert names("r.parquet") == names("whole.parquet")
     assert_same("r.parquet", "whole.parquet")
@@ -126,6 +124,7 @@ def test_a_changed_input_file_is_other_settings(cli):
     cli(command).refused("other settings (from)")
 
 
+@pytest.mark.optimised
 def test_memory_does_not_grow_with_the_rows(peak_memory):
     small, large = (
         peak_memory(
@@ -139,11 +138,11 @@ def test_memory_does_not_grow_with_the_rows(peak_memory):
 
 
 def test_pandas_polars_and_duckdb_open_it(cli):
-    outcome = cli("sweep --T 1,2,3 --t 0.5 --out clash.parquet")
+    outcome = cli("sweep --T 1,2,3 --t 0.5 --columns T,t,b,A,B --out clash.parquet")
     assert "DuckDB, confuse the columns T and t, b and B" in outcome.err
     outcome = cli("sweep --T 1,2,3 --t 0.5 --columns T,time,b,fit_A,fit_B --out results.parquet")
     assert "DuckDB" not in outcome.err
-    expected = pd.read_parquet("clash.parquet")[["T", "t", "b", "A", "B"]].to_numpy()
+    expected = pd.read_parquet("clash.parquet").to_numpy()
     page = (Path(__file__).parents[2] / "docs/datasets.md").read_text()
     lines = dict(re.findall(r"^\| (pandas|Polars|DuckDB) \| `(.*)` \|$", page, re.MULTILINE))
     assert len(lines) == 3

@@ -26,12 +26,11 @@ def assert_rows_of_one_process(cli, folder):
     assert_same(folder, "one.parquet")
 
 
-@pytest.fixture(scope="module")
-def alone(tmp_path_factory):
-    """The dataset of one process. The tests' own compiles differently, and rounds differently."""
-    path = tmp_path_factory.mktemp("alone") / "one.parquet"
-    subprocess.run([sys.executable, "-m", "bbjax", *SMALL.split(), "--out", path], check=True)
-    return path
+@pytest.fixture
+def alone(cli, tmp_path):
+    """The dataset of one process."""
+    cli(f"{SMALL} --out one.parquet")
+    return tmp_path / "one.parquet"
 
 
 def free_address():

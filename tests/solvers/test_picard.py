@@ -91,6 +91,7 @@ def test_the_gradient_on_the_papers_grid():
     assert jax.grad(b0)(1.0) == pytest.approx(float(b0(1.001) - b0(0.999)) / 0.002, abs=1e-6)
 
 
+@pytest.mark.optimised
 def test_ten_thousand_steps_fit_in_memory(peak_memory):
     program = (
         "import jax, bbjax; jax.config.update('jax_enable_x64', True)\n"
