@@ -83,6 +83,7 @@ def apply_all(beta: Float[Array, " nodes"], horizon: Array) -> Float[Array, " no
     return jnp.pad(jnp.log1p(h * total.ravel()[:n]), (1, 0))
 
 
+@jax.jit
 def apply_one(beta: Float[Array, " nodes"], horizon: Array, j: Array) -> Array:
     """The right-hand side at node j alone."""
     n = len(beta) - 1
@@ -99,8 +100,11 @@ def _slope(beta: Array, horizon: Array) -> Array:
     """dβ/d(horizon) at a solution. Node j sees only nodes up to j, so substitute forward."""
 
     def next_node(slope: Array, j: Array) -> tuple[Array, None]:
-        row, direct = jax.grad(apply_one, (0, 1))(beta, horizon, j)
-        return slope.at[j].set((direct + (row * slope).sum()) / (1 - row[j])), None
+        # Two forward passes take half as long as the whole row of the Jacobian in reverse.
+        _, along = jax.linearize(lambda beta, horizon: apply_one(beta, horizon, j), beta, horizon)
+        earlier = along(slope, jnp.ones_like(horizon))
+        own = along(jnp.zeros_like(beta).at[j].set(1), jnp.zeros_like(horizon))
+        return slope.at[j].set(earlier / (1 - own)), None
 
     return lax.scan(next_node, jnp.zeros_like(beta), jnp.arange(1, len(beta)))[0]
 
