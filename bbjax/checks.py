@@ -1,5 +1,6 @@
 """Turn arguments into floating-point arrays, and refuse the concrete ones that are bad."""
 
+import contextlib
 import numbers
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -28,6 +29,22 @@ class ElementError(ValueError):
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that Python cannot read it."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether `jit` or the like is tracing, so that even work on constants gives tracers."""
+    return is_traced(jax.device_put(0))
+
+
+def eagerly() -> contextlib.AbstractContextManager[None]:
+    """Make work on concrete values give concrete results, even under `jit`."""
+    # Where it is not needed, this would compile each constant inside a jitted function alone.
+    return jax.ensure_compile_time_eval() if is_staging() else contextlib.nullcontext()
+
+
+def all_true(flags: Any) -> bool:
+    """Whether concrete flags all hold. `np.all` would have JAX compile a program to find out."""
+    return bool(np.asarray(flags).all())
 
 
 def as_real(name: str, value: Any) -> Any:
@@ -75,7 +92,7 @@ def as_floats(**named: Any) -> list[Any]:
 
 def require(name: str, value: Any, holds: Any, condition: str) -> None:
     """Raise a `ValueError` that shows the first element of `value` where `holds` is false."""
-    if np.all(holds):
+    if all_true(holds):
         return
     index = np.unravel_index(np.argmin(holds), np.shape(holds))
     culprit = np.broadcast_to(np.asarray(value), np.shape(holds))[index]

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from bbjax.checks import Numbers, as_floats, broadcast_shape, is_traced, require, require_not_after
+from bbjax.checks import (
+    Numbers,
+    as_floats,
+    broadcast_shape,
+    eagerly,
+    is_traced,
+    require,
+    require_not_after,
+)
 from bbjax.numerics.closures import close
 from bbjax.numerics.guards import broadcasting
 from bbjax.numerics.records import Record, as_leaf
@@ -160,7 +168,7 @@ def require_functions(bridge: Process, t: Any) -> None:
         return
     if 0 in (np.size(t), np.size(bridge.T)):
         return
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         times, samples = _samples(bridge.functions(), np.min(t), np.max(bridge.T))
         for name, values in samples.items():
             if not (allowed := np.asarray(bridge.allows(name, values))).all():

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from bbjax.checks import (
     ConvergenceWarning,
     Numbers,
+    all_true,
     as_floats,
     broadcast_shape,
     is_traced,
@@ -147,7 +148,7 @@ def fit(
     init = jax.tree.map(lambda leaf: as_floats(init=leaf)[0].astype(b.dtype), init)
     require_enough(t, T, weights, _formula(model, init).free, pinned=isinstance(model, str))
     result, fault = _fit_curves(t, b, T, weights, init, model, norm)
-    if not is_traced(result.converged) and not np.all(result.converged):
+    if not is_traced(result.converged) and not all_true(result.converged):
         _require_finite_start(np.asarray(fault), t, T)
         failed, total = np.sum(~np.asarray(result.converged)), result.converged.size
         message = "the fit did not converge" + f" for {failed} of {total} curves" * (total > 1)

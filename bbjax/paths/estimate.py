@@ -104,21 +104,28 @@ def monte_carlo(
     shape = np.broadcast_shapes(problem.shape, t.shape, x.shape)
     paths = as_count("paths", paths, 2, MAX_PATHS // max(1, math.prod(shape)))
     steps = _enough_steps(problem, t, shape, steps)
-    left = _times_left(problem, t, shape, steps)
-    times = jnp.maximum(problem.end - left, t)
+    left, times, side = _grid(problem, t, shape, steps)
     # A named rule does not depend on x, so it is not found again for each one.
     own = np.broadcast_shapes(problem.shape, t.shape, (1,) * len(shape)) if named else shape
     found = rule(times[(slice(None), *map(slice, own))])
     if problem.goal.stops == 2 and not (isinstance(found, tuple | list) and len(found) == 2):
         raise ValueError("a round trip's rule must return a pair: the levels to buy and to sell at")
-    levels, side = [], stopping_side(problem)
+    levels = []
     for level in found if problem.goal.stops == 2 else [found]:
         levels.append(jnp.broadcast_to(jnp.asarray(level, x.dtype), times.shape))
         if not is_traced(levels[-1], side):
+            side = np.asarray(side)
             never = "a log-price or " + ("inf" if np.all(side > 0) else "-inf")
-            require("the rule", levels[-1], np.asarray(side * levels[-1]) > -np.inf, never)
+            require("the rule", levels[-1], side * np.asarray(levels[-1]) > -np.inf, never)
         side = -side
     return _monte_carlo(key, problem, t, x, left, levels, paths)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _grid(problem: Problem, t: Array, shape: tuple[int, ...], steps: int) -> tuple[Any, ...]:
+    """The times to the end at which the rule is known, those times, and its stopping side."""
+    left = _times_left(problem, t, shape, steps)
+    return left, jnp.maximum(problem.end - left, t), stopping_side(problem)
 
 
 def _times_left(problem: Problem, t: Array, shape: tuple[int, ...], steps: int) -> Array:

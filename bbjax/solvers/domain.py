@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from bbjax.bridge.process import Coefficients, When
-from bbjax.checks import ElementError, is_traced
+from bbjax.checks import ElementError, eagerly, is_traced
 from bbjax.numerics.guards import broadcasting, nan_unless
 from bbjax.numerics.quadrature import gauss
 from bbjax.solvers.growth import growth, neutral_level, unit
@@ -187,7 +187,7 @@ def require_single_boundary(problem: Problem, t: Any) -> None:
     """Refuse a concrete problem that may have no single boundary between t and the end."""
     if problem.goal.tilt == 1 or is_traced(problem, t) or 0 in (*problem.shape, np.size(t)):
         return
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         found = jax.device_get(_survey_batch(problem, np.asarray(t, problem.dtype)))
     if np.any(faulty := found.fault > Fault.FIELD):
         index = np.unravel_index(np.argmax(faulty), faulty.shape)

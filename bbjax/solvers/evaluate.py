@@ -86,7 +86,7 @@ def settled(solver: Solver, problem: Problem, t: Array, x: Array | None = None) 
     result = found.b if x is None else found.v
     if is_traced(pending):
         return nan_unless(found.converged, result)
-    if not np.any(pending):
+    if not np.any(pending := np.asarray(pending)):
         return result if x is None or is_traced(problem, t) else _require_value(result, x)
     if (finer := solver.finer(problem, Need.BOUNDARY if x is None else Need.VALUE)) is None:
         warn_unresolved(solver, pending)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bbjax.bridge.process import Process
-from bbjax.checks import Numbers, is_traced
+from bbjax.checks import Numbers, all_true, is_traced
 from bbjax.goals import Goal, Sell
 from bbjax.numerics.guards import broadcasting, nan_unless
 from bbjax.solvers.evaluate import settled, warn_unresolved
@@ -139,6 +139,6 @@ def refined_solution(problem: Problem, solver: Solver) -> Solution:
             return solution
         b = nan_unless(~jnp.isnan(run.horizon)[..., None], solution.b)
         return dataclasses.replace(solution, b=b, _run=run)
-    if np.all(solution.converged) or (finer := solver.finer(problem, Need.CURVE)) is None:
+    if all_true(solution.converged) or (finer := solver.finer(problem, Need.CURVE)) is None:
         return solution
     return refined_solution(problem, finer)

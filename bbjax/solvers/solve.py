@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from bbjax.bridge.process import Process
-from bbjax.checks import ConvergenceWarning, Numbers, is_traced
+from bbjax.checks import ConvergenceWarning, Numbers, all_true, is_traced
 from bbjax.goals import Goal
 from bbjax.numerics.guards import broadcasting
 from bbjax.solvers.backward import Backward
@@ -128,7 +128,7 @@ def solve(bridge: Process, solver: Solver | None = None, *, goal: Goal | None = 
     solver.check(problem, start)
     solver.advise(problem)
     solution = refined_solution(problem, solver)
-    if not is_traced(solution.converged) and not np.all(solution.converged):
+    if not is_traced(solution.converged) and not all_true(solution.converged):
         converged = np.asarray(solution.converged)
         steps = np.asarray(solution.iterations)[~converged].max()
         which = f" for {(~converged).sum()} of {converged.size} bridges" * (converged.size > 1)

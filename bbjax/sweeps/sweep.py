@@ -19,6 +19,7 @@ from bbjax.checks import (
     as_floats,
     as_real,
     broadcast_shape,
+    is_staging,
     is_traced,
 )
 from bbjax.goals import Goal, Sell
@@ -108,7 +109,7 @@ def is_transformed(problem: Problem, inputs: dict[str, Any]) -> bool:
     """Whether a JAX transformation is at work, so that no result can be fetched."""
     functions = problem.bridge.functions() | problem.goal.functions()
     closures = [close(name, f, inputs["t"].dtype) for name, f in functions.items()]
-    return is_traced(inputs, closures, jax.device_put(0))  # Under jit even constants are traced.
+    return is_traced(inputs, closures) or is_staging()
 
 
 def warn_unconverged(plan: Plan, failures: int) -> None:

@@ -1,6 +1,7 @@
 """A number is right, or it comes with a refusal, a warning or NaN."""
 
 import csv
+import functools
 import re
 
 import jax
@@ -156,7 +157,6 @@ def test_the_gauss_markov_references(data):
         assert np.all(np.abs(found - b) <= 1e-6 + change)
 
 
-@pytest.mark.optimised
 def test_what_is_unresolved_is_refined_when_concrete_and_nan_when_traced():
     bridge = OUBridge(sigma=0.2, pull=[1, 60], mean=1)
     traced = jax.jit(solve)(bridge)
@@ -208,3 +208,17 @@ def test_a_function_is_known_by_what_it_computes():
     assert structure(lambda x: 2.0 * x) == first
     scale[0] = 2 + 1e-15
     assert structure(gain) != first
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [jax.jit, jax.vmap, jax.jacfwd, jax.jacrev, jax.checkpoint, lambda f: jax.vmap(jax.grad(f))],
+    ids=["jit", "vmap", "jacfwd", "jacrev", "checkpoint", "vmap-grad"],
+)
+def test_a_concrete_problem_is_refused_inside_any_transformation(transform):
+    for bridge, goal, cause in [
+        (Bridge(T=3, rate=-0.5), Sell("linear"), "no single boundary"),
+        (GaussMarkovBridge(sigma=lambda t: 0.5 - t), None, "sigma must be finite and positive"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            transform(functools.partial(bbjax.value, bridge, 0.0, goal=goal))(np.zeros(2))
