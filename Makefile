@@ -7,7 +7,8 @@ demo: .venv/with-test
 	$(BIN)/bbjax sweep --T 1,5,10,20 --plot demo.png
 
 test: .venv/with-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/python -m compileall -q bbjax
+	$(BIN)/pytest -n 2
 
 lint: .venv/with-lint .venv/with-experiments
 	$(BIN)/ruff check

@@ -100,7 +100,8 @@ def python(spawn):
     """Run a program in a new process, and return what it printed."""
 
     def run(program, **env):
-        process = spawn("-W", "error", "-c", program, **env)
+        filters = "error", "ignore:Error reading persistent compilation cache"
+        process = spawn(*(f"-W{each}" for each in filters), "-c", program, **env)
         out, err = process.communicate(timeout=600)
         assert process.returncode == 0, err
         return out
@@ -115,4 +116,10 @@ def peak_memory(python):
         pytest.skip("reads /proc")
     # Unlike ru_maxrss, this does not start from the parent's size.
     report = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    return lambda program: 1024 * int(python(program + report).split()[-1])
+    # Compiling counts, so it is done afresh, and as it is for users.
+    env = {
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "0",
+        "XLA_FLAGS": "",
+    }
+    return lambda program: 1024 * int(python(program + report, **env).split()[-1])

@@ -33,7 +33,6 @@ def test_paths_batch_and_differentiate():
     assert np.isfinite(slopes.T)
 
 
-@pytest.mark.optimised
 def test_a_million_paths_match_the_value_in_under_a_gigabyte(peak_memory):
     program = (
         "import jax, bbjax; jax.config.update('jax_enable_x64', True)\n"

@@ -124,7 +124,6 @@ def test_a_changed_input_file_is_other_settings(cli):
     cli(command).refused("other settings (from)")
 
 
-@pytest.mark.optimised
 def test_memory_does_not_grow_with_the_rows(peak_memory):
     small, large = (
         peak_memory(

@@ -88,6 +88,7 @@ def mpirun():
             [str(Path(bbjax.__file__).parents[1]), sysconfig.get_path("purelib")]
         )
         env = os.environ | {"HOME": folder, "TMPDIR": folder, "PYTHONPATH": paths}
+        env["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # That user cannot read the tests' cache.
 
         def run(*arguments):
             options = {"capture_output": True, "text": True, "timeout": 300}

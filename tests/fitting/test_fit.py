@@ -26,7 +26,6 @@ def own_ansatz(params, tau):
     return params["A"] * (1 - jnp.exp(params["B"] * jnp.sqrt(tau)))
 
 
-@pytest.mark.optimised
 def test_the_papers_four_fits():
     found = fit_exact(PAPER)
     assert_allclose(
@@ -34,6 +33,10 @@ def test_the_papers_four_fits():
     )
     assert_allclose(found.params["B"], [0.39243984, 0.43665276, 0.43761699, 0.38918169], atol=1e-8)
     assert_allclose(found.max_error, [7.1e-4, 6.7e-3, 1.6e-2, 1.4e-1], rtol=0.04)
+
+
+@pytest.mark.optimised
+def test_the_papers_four_fits_to_its_own_scheme():
     solutions = [solve(Bridge(T), bbjax.Picard()) for T in PAPER]
     found = fit(np.array([s.t for s in solutions]), np.array([s.b for s in solutions]), PAPER)
     assert_allclose(found.params["A"], [-2.0947, -1.8525, -1.8535, -2.2657], atol=5e-5)

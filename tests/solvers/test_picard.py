@@ -29,6 +29,7 @@ def test_the_map_is_the_papers(n, rng):
     assert_allclose(bbjax.picard_map(b, Bridge(T=3)), papers_step(b, 3), atol=1e-12)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("n", "tol", "steps"), [(1000, 1e-3, 16), (200, 1e-5, 36)])
 def test_the_papers_iteration_counts(n, tol, steps):
     solution = solve(Bridge(), Picard(n, tol))
@@ -37,6 +38,7 @@ def test_the_papers_iteration_counts(n, tol, steps):
     assert solution.errors[steps - 1] < tol <= solution.errors[steps - 2]
 
 
+@pytest.mark.optimised
 def test_the_default_boundary():
     assert solve(Bridge(), Picard()).b[0] == pytest.approx(1.02142698, abs=5e-9)
 
@@ -54,6 +56,7 @@ def test_a_solve_that_stops_early_says_so():
     assert not jax.jit(lambda bridge: solve(bridge, Picard(20, max_steps=3)))(Bridge()).converged
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("bridge", [Bridge(), Bridge(5, 1.5, -1, 0.2)])
 def test_backward_and_picard_find_the_same_fixed_point(bridge):
     b = solve(bridge, Backward(200)).b
@@ -91,7 +94,6 @@ def test_the_gradient_on_the_papers_grid():
     assert jax.grad(b0)(1.0) == pytest.approx(float(b0(1.001) - b0(0.999)) / 0.002, abs=1e-6)
 
 
-@pytest.mark.optimised
 def test_ten_thousand_steps_fit_in_memory(peak_memory):
     program = (
         "import jax, bbjax; jax.config.update('jax_enable_x64', True)\n"

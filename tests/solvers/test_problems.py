@@ -67,7 +67,6 @@ def test_the_reference_problems(kind):
     assert_allclose(found_v, v, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     "kind",
     [("alpha", "sell", "exp"), ("power", "buy", "exp"), ("bridge", "sell", "utility")],
@@ -83,7 +82,6 @@ def test_finite_differences_and_their_rule_on_paths_agree_with_the_references(ki
     assert np.all(np.abs(found.value - v) < 3.5 * found.standard_error)
 
 
-@pytest.mark.optimised
 def test_a_round_trip_by_finite_differences_and_on_paths():
     bridge, goal, t, x, b, v = reference("ou", "round-trip", "exp")
     grid = bbjax.solve(bridge, bbjax.FiniteDifference(), goal=goal)
@@ -172,7 +170,6 @@ def test_a_seller_gets_more_than_the_gain_and_less_with_less_time(kind, low, hig
     assert np.mean(values[-1] > values[0] + 1e-6) > 0.4
 
 
-@pytest.mark.optimised
 def test_a_buyer_of_a_very_volatile_asset_pays_less_than_the_pin_or_the_price():
     """E[e^X] reaches e^12 on the way, and must not be left to cancel."""
     b, v = solved(Bridge(T=100), Buy(), x=np.array([-6, 0, 20]))
