@@ -54,6 +54,7 @@ def _ansatz(params: dict[str, Array], tau: Array) -> Array:
     return -params["A"] * jnp.expm1(params["B"] * safe_sqrt(tau))
 
 
+@jax.jit
 def _bend(x: Array) -> Array:
     """(e^x − 1 − x)/x². It ends in a division, so that XLA computes it once for all its uses."""
     small = jnp.abs(x) < 0.25
