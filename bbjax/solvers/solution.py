@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from bbjax.bridge.process import Process
-from bbjax.checks import Numbers, all_true, is_traced
+from bbjax.checks import Numbers, all_true, is_staging, is_traced
 from bbjax.goals import Goal, Sell
 from bbjax.numerics.guards import broadcasting, nan_unless
 from bbjax.solvers.evaluate import settled, warn_unresolved
@@ -80,22 +81,24 @@ class Solution:
             >>> bool(solution.converged), f"{solution.boundary_error():.0e}"
             (True, '6e-03')
         """
-        problem = Problem(self._bridge, self._goal)
-        error = _own_error(self)
+        # Concrete numbers stay on the host, where so little arithmetic needs no compiling.
+        xp = jnp if is_traced(self) or is_staging() else np
+        error = _own_error(self, xp)
         if self._solver != (default := Spectral(self._solver.n)):
-            error = jnp.where(self.converged, error, jnp.inf)
+            error = xp.where(self.converged, error, np.inf)
             if is_traced(error) or not np.isfinite(error).all():
-                exact = refined_solution(problem, default)
-                distance = jnp.abs(self.b - exact.b).max(axis=-1)
-                error = jnp.fmin(error, distance + _own_error(exact))
-        return jax.lax.stop_gradient(jnp.where(jnp.isnan(error), jnp.inf, error))
+                exact = refined_solution(Problem(self._bridge, self._goal), default)
+                distance = xp.abs(xp.asarray(self.b) - xp.asarray(exact.b)).max(axis=-1)
+                error = xp.fmin(error, distance + _own_error(exact, xp))
+        return jax.lax.stop_gradient(jax.device_put(xp.where(xp.isnan(error), np.inf, error)))
 
 
-@jax.jit
-def _own_error(solution: Solution) -> Array:
-    method = solution._solver.method(Problem(solution._bridge, solution._goal))
-    size = jnp.abs(solution.b).max(axis=-1) + jnp.abs(solution._bridge.rate * solution._bridge.T)
-    return method.error(solution._run) + 32 * jnp.finfo(size.dtype).eps * size
+def _own_error(solution: Solution, xp: ModuleType) -> Any:
+    bridge = solution._bridge
+    error = solution._solver.method(Problem(bridge, solution._goal)).error(solution._run)
+    b, rate, T = map(xp.asarray, (solution.b, bridge.rate, bridge.T))
+    size = xp.abs(b).max(axis=-1) + xp.abs(rate * T)
+    return xp.asarray(error, b.dtype) + 32 * np.finfo(b.dtype).eps * size
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -4,7 +4,6 @@ import abc
 import enum
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -62,9 +61,9 @@ class Method(abc.ABC):
         if not is_traced(t):
             require("t", t, np.asarray(t) >= 0, "at least 0, where the solver's grid starts")
 
-    def error(self, run: Run) -> Array:
+    def error(self, run: Run) -> Array | float:
         """Its own estimate of the largest error in b, before rounding. Infinity is none."""
-        return jnp.full_like(run.horizon, jnp.inf)
+        return np.inf
 
     def discard(self, run: Run) -> Run | None:
         """The run with a NaN horizon where it is unresolved, if that is the method's custom."""

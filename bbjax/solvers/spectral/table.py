@@ -51,9 +51,9 @@ class Table(Method):
     def require_reach(self, t: Any) -> None:
         return None
 
-    def error(self, run: Run) -> Array:
+    def error(self, run: Run) -> float:
         series, (iterations, errors, _) = curve()
         # The steps shrink geometrically, by far more than the 0.9 that this sum allows.
         unfinished = 10 * errors[iterations - 1]
         # No more than the last quarter of the series is ever left out.
-        return jnp.full_like(run.horizon, unfinished + np.abs(series[-len(series) // 4 :]).sum())
+        return float(unfinished + np.abs(series[-len(series) // 4 :]).sum())
