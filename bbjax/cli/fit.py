@@ -142,15 +142,15 @@ def _read(
     file: Path, T: str | None, cases: "Sequence[Case]", reading: Mapping[str, Any]
 ) -> "Points":
     from bbjax.checks import require_not_after
-    from bbjax.cli import parsing
+    from bbjax.cli import files, parsing
     from bbjax.sweeps.files import is_boundary_header, read_boundary
 
-    table, t, b = read_boundary(parsing.open_table(file, is_boundary_header, **reading))
+    table, t, b = read_boundary(files.open_table(file, is_boundary_header, **reading))
     if T is None:
         raise ValueError(f"give --T, the pinning time of the boundary in {file}")
     with parsing.blaming(table):
         require_not_after(t, min(case.inputs["T"] for case in cases))
-    parsing.report_notes(table)
+    files.report_notes(table)
     order = t.argsort(kind="stable")
     return t[order], b[order]
 

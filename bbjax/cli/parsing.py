@@ -1,33 +1,30 @@
-"""From the text of options to checked grids, solvers and files. Importing this loads JAX."""
+"""From the text of options to checked problems, grids and solvers. Importing this loads JAX."""
 
 import contextlib
 import dataclasses
-import functools
 import math
 import os
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 from bbjax.bridge import PROCESSES
 from bbjax.checks import ElementError
-from bbjax.cli.output import note
 from bbjax.goals import GAINS, GOALS
 from bbjax.numerics.expressions import parse
 from bbjax.solvers.problem import Problem
 from bbjax.solvers.solve import SOLVERS
 from bbjax.solvers.solver import Solver
 from bbjax.sweeps.cases import Case, each_case
-from bbjax.sweeps.columns import is_output
-from bbjax.sweeps.files import bridge_header, read_bridges
 from bbjax.sweeps.grids import Factor, Grid, Range, Records, Values
 from bbjax.sweeps.inputs import input_names
-from bbjax.tables.read import Expected, read_table
-from bbjax.tables.table import Table
 from bbjax.tables.write import check_table_name, check_writable
+
+if TYPE_CHECKING:
+    from bbjax.tables.table import Table
 
 MAX_CASES = 1000
 """The largest grid for the commands that take their bridges one at a time."""
@@ -79,7 +76,7 @@ def check_size(grid: Grid, limit: int, advice: str = "") -> Grid:
 
 
 @contextlib.contextmanager
-def blaming(table: Table | None = None, axes: int = 1) -> Iterator[None]:
+def blaming(table: "Table | None" = None, axes: int = 1) -> Iterator[None]:
     """Name a bad element by its row in `table`, not by its index in an array.
 
     The table's rows run along the first of `axes` axes. An index with fewer is an option's.
@@ -160,26 +157,6 @@ def make_grid(problem: Problem, factors: Mapping[str, Factor], *first: Records) 
     return Grid([*first, *(factors.get(name, Values(name, [defaults[name]])) for name in names)])
 
 
-def parse_rows(
-    options: Mapping[str, Any], source: Path | None, reading: Mapping[str, Any]
-) -> tuple[Problem, Grid, Table | None]:
-    """A sweep's kind of problem and its rows, and the file that they come from, if any."""
-    problem, factors = parse_problem(options)
-    if source is None:
-        refuse_unused("needs --from", **reading)
-        return problem, make_grid(problem, factors), None
-    # A column may bring a deadline, or clash with a formula.
-    timed = problem
-    if "deadline" in _fields(problem.goal):
-        timed = problem._replace(goal=problem.goal.replace(deadline=1.0))
-    inputs, formulas = input_names(timed), tuple(problem.bridge.functions())
-    table = open_table(source, bridge_header(inputs), **reading)
-    known = functools.partial(is_output, inputs=inputs)
-    records = read_bridges(table, [*factors, *formulas], (*inputs, *formulas), known)
-    problem = timed if "deadline" in records.columns else problem
-    return problem, make_grid(problem, factors, records), table
-
-
 def cases_of(options: Mapping[str, Any], solver: Solver, with_value: bool) -> list[Case]:
     """The checked rows of a small grid. They have a t and an x if the options do."""
     problem, factors = parse_problem(options)
@@ -200,24 +177,6 @@ def check_outputs(*tables: Path | None, plot: Path | None, source: Path | None =
         if (real := Path(os.path.realpath(path))) in taken:
             raise ValueError(f"cannot write {path}: this command already reads or writes it")
         taken.append(real)
-
-
-def open_table(
-    path: Path, expected: Expected, encoding: str | None, decimal: str | None, sheet: str | None
-) -> Table:
-    """Read the user's file, with the options that settle what it leaves open."""
-    parts = []
-    if path.is_dir():
-        from bbjax.sweeps.dataset import finished_parts
-
-        parts = finished_parts(path)
-    return read_table(path, expected, encoding=encoding, decimal=decimal, sheet=sheet, parts=parts)
-
-
-def report_notes(table: Table) -> None:
-    """Say on stderr how the file was read."""
-    for text in table.notes:
-        note(f"{table.source}: {text}")
 
 
 def refuse_unused(reason: str, **options: Any) -> None:

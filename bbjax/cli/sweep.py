@@ -78,7 +78,14 @@ def sweep(
     parsing.check_outputs(None if folder else out, plot=plot, source=source)
     if folder and source and source.resolve().is_relative_to(folder.resolve()):
         raise ValueError(f"cannot write {folder}: this command already reads it")
-    kind, grid, table = parsing.parse_rows({**problem, **point}, source, reading)
+    kind, factors = parsing.parse_problem({**problem, **point})
+    if source:
+        from bbjax.cli import files
+
+        kind, grid, table = files.read_rows(kind, factors, source, reading)
+    else:
+        parsing.refuse_unused("needs --from", **reading)
+        grid, table = parsing.make_grid(kind, factors), None
     advice = "" if folder else "; --out NAME.parquet takes more"
     parsing.check_size(grid, jobs.MAX_IN_DATASET if folder else MAX_IN_MEMORY, advice)
     names = None if columns is None else [name.strip() for name in columns.split(",")]
@@ -99,7 +106,7 @@ def sweep(
     elif out:
         write_table(out, result.parts())
     if table:
-        parsing.report_notes(table)
+        files.report_notes(table)
     if plot:
         from bbjax import plots
 
