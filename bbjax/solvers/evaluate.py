@@ -87,7 +87,7 @@ def settled(solver: Solver, problem: Problem, t: Array, x: Array | None = None) 
     if is_traced(pending):
         return nan_unless(found.converged, result)
     if not np.any(pending := np.asarray(pending)):
-        return result if x is None or is_traced(problem, t) else _require_value(result, x)
+        return result if x is None or is_traced(problem, t) else require_value(result, x)
     if (finer := solver.finer(problem, Need.BOUNDARY if x is None else Need.VALUE)) is None:
         warn_unresolved(solver, pending)
         return result
@@ -106,11 +106,11 @@ def settled(solver: Solver, problem: Problem, t: Array, x: Array | None = None) 
     return result.at[np.ix_(*lines)].set(settled(finer, problem.replace(**numbers), t, x))
 
 
-def _require_value(v: Array, x: Array) -> Array:
-    """Refuse a concrete x whose value is NaN though its solve is sound."""
-    if not is_traced(x):
+def require_value(v: Array, x: Array, sound: Any = True) -> Array:
+    """Refuse a concrete x whose value is NaN though its solve is `sound`."""
+    if not is_traced(v, x, sound):
         where = "within the range where the gain is finite and has a single boundary"
-        require("x", x, ~np.isnan(v), where)
+        require("x", x, ~(np.isnan(v) & np.asarray(sound)), where)
     return v
 
 

@@ -14,7 +14,7 @@ from bbjax.bridge.process import Process
 from bbjax.checks import Numbers, all_true, is_staging, is_traced
 from bbjax.goals import Goal, Sell
 from bbjax.numerics.guards import broadcasting, nan_unless
-from bbjax.solvers.evaluate import settled, warn_unresolved
+from bbjax.solvers.evaluate import require_value, settled, warn_unresolved
 from bbjax.solvers.problem import Problem, checked_problem
 from bbjax.solvers.solver import Need, Run, Solver
 from bbjax.solvers.spectral import Spectral
@@ -65,7 +65,8 @@ class Solution:
             if (finer := self._solver.finer(problem, Need.VALUE)) is not None:
                 return settled(finer, problem, t, x)
             warn_unresolved(self._solver, pending)
-        return v
+            return v
+        return require_value(v, x, self.converged)
 
     @broadcasting
     def boundary_error(self) -> Float[Array, " *batch"]:

@@ -74,6 +74,23 @@ def test_a_second_boundary_far_away_is_refused_only_where_it_matters():
         bbjax.value(Bridge(rate=0.02), 0, -8, goal=goal)
 
 
+def test_a_solution_refuses_an_x_where_its_gain_does_not_exist():
+    solution = solve(
+        Bridge(), bbjax.FiniteDifference(20, 200), goal=Sell(lambda x: jnp.log(20 - x))
+    )
+    assert solution.value(0, -2) == pytest.approx(np.log(22))
+    with pytest.raises(ValueError, match=r"x must be within the range .* got 21.0 at index 1"):
+        solution.value(1, [0, 21])
+
+
+def test_finite_differences_warn_before_a_large_variance_blurs_the_value():
+    """With α = 1 this is the paper's bridge, whose value is known."""
+    sharp, blurred = (solve(AlphaBridge(T), bbjax.FiniteDifference(60, 500)) for T in (5, 20))
+    assert sharp.value(0, 0) == pytest.approx(bbjax.value(Bridge(5)).item(), rel=0.02)
+    with pytest.warns(bbjax.ConvergenceWarning, match="n is too small for so large a variance"):
+        assert blurred.value(0, 0) > 1.02 * bbjax.value(Bridge(20))
+
+
 def test_a_decreasing_gain_swaps_the_sides():
     b = bbjax.boundary(Bridge(), goal=Buy(lambda x: -x))
     assert b == pytest.approx(bbjax.shepp.constant(), abs=1e-9)
