@@ -6,6 +6,7 @@ call, which compiles, is reported apart. Run it on an idle machine.
 
 import os
 from functools import partial
+from importlib.metadata import version
 
 import benchmark_fits
 import benchmark_problems
@@ -33,7 +34,8 @@ def v(T: jax.Array, x: jax.Array) -> jax.Array:
 
 
 def main() -> None:
-    print(f"jax {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "ml_dtypes"))
+    print(f"{versions} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
     print("| work | bbjax | peer | peer's time | ratio | compile |\n" + "| --- " * 6 + "|")
     numpy_run = partial(peers.numpy_picard, 1000, 1e-6)
     compare("β for every T, from nothing", solve_curve, "NumPy, the scheme at T = 1", numpy_run, 3)
