@@ -123,15 +123,25 @@ def test_derivatives_in_everything_under_strict_promotion(own, norm, derivative)
     assert_allclose(slopes, np.transpose(differences), atol=1e-7, rtol=1e-7)
 
 
-def test_derivatives_of_the_exact_curves_fit_in_T():
-    @jax.jit
-    @jax.value_and_grad
-    def fitted_A(T):
-        return fit_exact(T).params["A"]
+@pytest.mark.parametrize("options", [{}, {"model": own_ansatz, "init": {"A": -1, "B": 1}}])
+def test_derivatives_in_T(options):
+    def params(T):
+        return (jnp.stack(list(fit_exact(T, **options).params.values())),) * 2
 
-    A, slope = fitted_A(1.0)
-    assert_allclose(A, -2.12448975, rtol=0, atol=1e-8)
-    assert_allclose(slope, (fitted_A(1.0001)[0] - fitted_A(0.9999)[0]) / 2e-4, atol=1e-7)
+    for derivative in (jax.jacfwd, jax.jacrev):
+        both = jax.jit(derivative(params, has_aux=True))
+        slopes, found = both(1.0)
+        assert_allclose(found, [-2.12448975, 0.39243984], rtol=0, atol=1e-8)
+        assert_allclose(slopes, (both(1.0001)[1] - both(0.9999)[1]) / 2e-4, atol=1e-7)
+
+
+def test_a_model_may_close_over_a_traced_value():
+    t = np.linspace(0, 1, 9)
+
+    def slope(scale):
+        return fit(t, 6 * (1 - t), model=lambda p, tau: scale * p * tau, init=1.0).params
+
+    assert_allclose(jax.value_and_grad(slope)(2.0), [3, -1.5])
 
 
 def test_the_rational_model_is_close_and_right_in_both_limits():
@@ -158,6 +168,12 @@ def test_a_start_that_leads_nowhere_warns_and_one_that_is_not_finite_is_refused(
         fit_exact(1, model=own_ansatz, init={"A": 1, "B": 800})
     found = fit_exact(1, model=own_ansatz, init={"A": -1, "B": 1})
     assert_allclose(list(found.params.values()), [-2.12448975, 0.39243984], atol=1e-8)
+
+
+def test_traced_bad_points_give_nan():
+    found = jax.jit(fit)(jnp.array([0, 0.5, 0.7, 2]), jnp.ones(4), 1.0)
+    assert not found.converged
+    assert np.isnan([found.rmse, *found.params.values()]).all()
 
 
 def test_a_fit_from_before_standard_errors_still_loads():
