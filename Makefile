@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint figures benchmark test-install test-lowest
+.PHONY: demo test test-quick lint figures benchmark test-install test-lowest
 
 demo: .venv/with-test
 	$(BIN)/bbjax sweep --T 1,5,10,20 --plot demo.png
@@ -9,6 +9,10 @@ demo: .venv/with-test
 test: .venv/with-test
 	$(BIN)/python -m compileall -q bbjax
 	$(BIN)/pytest -n 2
+
+test-quick: .venv/with-test
+	$(BIN)/python -m compileall -q bbjax
+	$(BIN)/pytest -n 2 -m quick
 
 lint: .venv/with-lint .venv/with-experiments
 	$(BIN)/ruff check

@@ -2,7 +2,12 @@
 
 import contextlib
 import functools
+import itertools
 import numbers
+import os
+import sys
+import traceback
+import warnings
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -16,6 +21,8 @@ from bbjax.arrays import as_array, not_real
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 """A number, an array, or a (nested) list of numbers."""
 
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve or a fit stopped before it met its tolerance."""
@@ -27,6 +34,13 @@ class ElementError(ValueError):
     def __init__(self, cause: str, index: tuple[int, ...] = (), alone: bool = True) -> None:
         super().__init__(cause if alone else f"{cause} at index {', '.join(map(str, index))}")
         self.cause, self.index = cause, index
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the nearest line outside this package."""
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+    depth = sum(1 for _ in itertools.takewhile(lambda file: file.startswith(_PACKAGE), files))
+    warnings.warn(message, category, stacklevel=depth + 1)
 
 
 def is_traced(*trees: Any) -> bool:

@@ -1,16 +1,24 @@
 """What to optimise: a sale, a purchase, or one and then the other."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from bbjax.gains import GAINS, Function, Gain
 from bbjax.numerics.records import Record, as_leaf
 
-GAINS = {"exp": jnp.exp, "linear": jnp.positive}
 MAX_DATES = 1000
+
+
+class Stage(NamedTuple):
+    """One of a goal's trades."""
+
+    name: str
+    sign: int
+    """1 if it receives the gain, and −1 if it pays it."""
+    forced: bool
+    """Whether one who has got this far must make it by the end, or may let it go."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,9 +29,9 @@ class Goal(Record):
 
     may_vary = ("gain",)
     sign: ClassVar[int] = 1
-    """1 if the last stop maximises the gain, and −1 if it minimises it."""
-    stops: ClassVar[int] = 1
-    """How many times one acts. Each has a boundary, and the goal's own is the first's."""
+    """1 if the value is a gain to maximise, and −1 if it is a cost to minimise."""
+    stages: ClassVar[tuple[Stage, ...]] = (Stage("sell", 1, forced=True),)
+    """Its trades, in order. Each has a stopping region, and the goal's own is the first's."""
 
     def __post_init__(self) -> None:
         for name, value in (self.numbers() | self.lists()).items():
@@ -44,22 +52,21 @@ class Goal(Record):
         return {} if (dates := vars(self).get("dates")) is None else {"dates": dates}
 
     @property
-    def tilt(self) -> float | None:
-        """G″/G′ for a named gain, where it is a constant, and None for a function."""
-        return {"exp": 1.0, "linear": 0.0}[self.gain] if isinstance(self.gain, str) else None
+    def payoff(self) -> Gain:
+        """G, for a checked goal."""
+        return GAINS[self.gain] if isinstance(self.gain, str) else Function(self.gain)
 
-    def payoff(self, x: Array) -> Array:
-        """G(x), for a checked goal."""
-        return (GAINS[self.gain] if isinstance(self.gain, str) else self.gain)(x)
+    def from_each_stage(self) -> tuple["Goal", ...]:
+        """For each of the `stages`, the goal of one who has made the trades before it."""
+        return (self,)
 
-    def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
-        """G, G′ and G″ at x."""
+    def final_value(self, x: Array) -> Array:
+        """v at the end, where one makes the first trade only if it is forced."""
+        return self.payoff(x) if self.stages[0].forced else 0 * x
 
-        def with_slope(x: Array) -> tuple[Array, Array]:
-            return jax.jvp(self.payoff, (x,), (jnp.ones_like(x),))
-
-        (gain, slope), (_, curvature) = jax.jvp(with_slope, (x,), (jnp.ones_like(x),))
-        return gain, slope, curvature
+    def after_trading(self, last: Array, gain: Array) -> Array:
+        """v for one who makes every trade but the last now, at this gain. `last` is that one's."""
+        return sum((stage.sign * gain for stage in self.stages[:-1]), last)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +110,7 @@ class Buy(_OneStop):
 
     name = "buy"
     sign = -1
+    stages = (Stage("buy", -1, forced=True),)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +135,10 @@ class RoundTrip(Goal):
     deadline: Any = None
 
     name = "round-trip"
-    stops = 2
+    stages = (Stage("buy", -1, forced=False), *Sell.stages)
+
+    def from_each_stage(self) -> tuple[Goal, ...]:
+        return self, self.sale()
 
     def sale(self) -> Goal:
         """The goal of one who has bought."""

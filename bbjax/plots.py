@@ -4,6 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ _ROUNDING = 1e-12  # So small a share of a column's range is no change of sign.
 
 # Okabe and Ito's palette, which survives the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_DASHES = "-", "--", ":", "-."
 _STYLE: Any = {
     "axes.prop_cycle": f"cycler(color={[colour[1:] for colour in COLOURS]})",
     "axes.spines.right": False,
@@ -220,19 +222,29 @@ def sweep(path: Path, view: "View", goal: str) -> None:
 
 
 def paths(ax: Axes, t: Any, x: Any, rules: Mapping[str, Any]) -> Axes:
-    """Draw simulated paths, and the level or the region at which each rule stops."""
+    """Draw simulated paths, and where each rule stops: its times and levels, or its regions."""
     for index, path in enumerate(x):
         ax.plot(t, path, color="0.65", linewidth=0.6, label=None if index else "paths")
     if views := [found.view() for found in rules.values() if not isinstance(found, np.ndarray)]:
         ax.set_ylim(min(np.min(views), np.min(x)), max(np.max(views), np.max(x)))
-    styles = "-", "--", ":", "-."
-    for (name, where), style, colour in zip(rules.items(), styles, COLOURS, strict=False):
+    for (name, where), style, colour in zip(rules.items(), cycle(_DASHES), cycle(COLOURS)):
         if isinstance(where, np.ndarray):
-            ax.plot(t, where, style, linewidth=2, label=name)
+            ax.plot(*where, style, color=colour, linewidth=2, label=_shortened(name))
         else:
             region(ax, where, name, colour)
     ax.set(xlabel="time t", ylabel="log-price X")
     return _legend(ax, shaded=bool(views))
+
+
+def stopping_laws(ax: Axes, t: Any, laws: Mapping[str, Any], above: Axes) -> Axes:
+    """Draw each rule's chance of having stopped, in the style that it has `above`."""
+    drawn = {line.get_label(): line for line in above.lines}
+    for name, chances in laws.items():
+        like = drawn.get(_shortened(name))
+        style, colour = (like.get_linestyle(), like.get_color()) if like else ("-", "0.3")
+        ax.plot(t, chances, linestyle=style, color=colour, linewidth=2, label=_shortened(name))
+    ax.set(xlabel="time t", ylabel="chance of having stopped", xlim=above.get_xlim())
+    return _legend(ax)
 
 
 def bond(

@@ -4,7 +4,6 @@ It is the limit of the exponential problem as σ²(T − t) → 0.
 """
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +13,8 @@ from bbjax.bridge import Bridge
 from bbjax.bridge.process import checked
 from bbjax.bridge.reduction import reduce
 from bbjax.checks import Numbers
-from bbjax.numerics.gaussian import exact_mills_ratio, mills_ratio
 from bbjax.numerics.guards import broadcasting, nan_unless
+from bbjax.numerics.normal import exact_mills_ratio, log_mills_ratio
 
 __all__ = ["boundary", "constant", "value"]
 
@@ -68,8 +67,5 @@ def _value(bridge: Bridge, t: Array, x: Array) -> Array:
     z = jnp.sqrt(u)
     y = (x - m) / z
     waits = live & (y < constant())
-    above = waits & (y > 0)
-    tail = mills_ratio(jnp.where(above, y, jnp.where(waits, -y, 0)))
-    whole = math.sqrt(2 * math.pi) * jnp.exp(jnp.where(above, y, 0) ** 2 / 2)
-    held = m + z * (1 - constant() ** 2) * jnp.where(above, whole - tail, tail)
+    held = m + z * (1 - constant() ** 2) * jnp.exp(log_mills_ratio(jnp.where(waits, -y, 0)))
     return nan_unless(valid & jnp.isfinite(x), jnp.where(waits, held, x))

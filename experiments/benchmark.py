@@ -9,10 +9,12 @@ from functools import partial
 from importlib.metadata import version
 
 import benchmark_commands
+import benchmark_cores
 import benchmark_fits
 import benchmark_problems
 import benchmark_reading
 import benchmark_regions
+import benchmark_rules
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,7 +78,9 @@ def main() -> None:
         benchmark_fits,
         benchmark_commands,
         benchmark_problems,
+        benchmark_cores,
         benchmark_regions,
+        benchmark_rules,
         benchmark_reading,
     ):
         more.main()
@@ -92,6 +96,7 @@ def main() -> None:
             print(f"| {name} | {rows:,} | {1e6 * warm_seconds(run, 1) / rows:.3g} |", flush=True)
     benchmark_problems.memory()
     benchmark_regions.memory()
+    benchmark_regions.extremes()
 
 
 if __name__ == "__main__":

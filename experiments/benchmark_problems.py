@@ -20,6 +20,11 @@ bridge = bbjax.OUBridge(pull=3.0, mean=0.7)
 print(bbjax.boundary(bridge), bbjax.value(bridge), jax.grad(bbjax.value)(bridge))
 print(bbjax.boundary(bridge, [0, 0.3, 0.6]))
 """
+FIRST_GRADIENT = """
+import jax, bbjax
+jax.config.update("jax_enable_x64", True)
+print(jax.jit(jax.value_and_grad(bbjax.value))(bbjax.OUBridge(pull=3.0, mean=0.7)))
+"""
 
 
 def main() -> None:
@@ -65,6 +70,8 @@ def main() -> None:
     bare = process("-c", "import jax.numpy as jnp; jnp.zeros(1).block_until_ready()")
     job = "b, v, its gradient and b at three times, in a new process"
     compare(job, process("-c", FIRST_ANSWERS), "import JAX, make an array", bare, 1)
+    job = "a first `jit(value_and_grad(value))` on an `OUBridge`, in a new process"
+    compare(job, process("-c", FIRST_GRADIENT), "import JAX, make an array", bare, 1)
 
 
 def memory() -> None:

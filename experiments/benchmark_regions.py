@@ -1,5 +1,6 @@
 """The benchmark's rows for `Lattice`, with QuantLib beside it on American puts."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,7 +12,8 @@ import QuantLib as ql
 from timing import compare, peak_memory
 
 import bbjax
-from bbjax import OUBridge, RandomBridge, RoundTrip, Sell
+from bbjax import BrownianMotion, OUBridge, RandomBridge, RoundTrip, Sell
+from bbjax.solvers.problem import checked_problem
 
 COUNT = 128
 STRIKE = 100.0
@@ -19,19 +21,24 @@ STRIKE = 100.0
 Engine = Callable[[Any], Any]
 
 
-def put(spot: Any, rate: Any, dividend: Any, sigma: Any, T: Any) -> jax.Array:
-    x = jnp.log(spot)
-    pin = x + (rate - dividend - sigma**2 / 2) * T
-    stock = RandomBridge(T, sigma, pin, rate, sigma * jnp.sqrt(T), start=x)
-    return bbjax.value(stock, 0, x, goal=Sell(lambda x: jnp.maximum(STRIKE - jnp.exp(x), 0)))
+def option(spot: Any, rate: Any, dividend: Any, sigma: Any, T: Any, sign: Any = -1) -> tuple:
+    """The process, the goal and x of a put, or of a call if the sign is 1."""
+    share = BrownianMotion(T, sigma, rate - dividend - sigma**2 / 2, rate)
+    return share, Sell(lambda x: jnp.maximum(sign * (jnp.exp(x) - STRIKE), 0)), jnp.log(spot)
 
 
-def quantlib_puts(engine: Engine, terms: np.ndarray) -> Callable[[], np.ndarray]:
-    """A function that prices each row of `put`'s arguments. Setting them up is not timed."""
+def put(*terms: Any) -> jax.Array:
+    share, goal, x = option(*terms)
+    return bbjax.value(share, 0, x, goal=goal)
+
+
+def quantlib_prices(engine: Engine, terms: np.ndarray) -> Callable[[], np.ndarray]:
+    """A function that prices each row of `option`'s arguments. Setting them up is not timed."""
     today, count = ql.Date(1, 1, 2025), ql.Actual365Fixed()
     ql.Settings.instance().evaluationDate = today
     options = []
-    for spot, rate, dividend, sigma, T in terms:
+    for spot, rate, dividend, sigma, T, *sign in terms:
+        kind = ql.Option.Call if sign == [1] else ql.Option.Put
         process = ql.BlackScholesMertonProcess(
             ql.QuoteHandle(ql.SimpleQuote(spot)),
             *(
@@ -43,7 +50,7 @@ def quantlib_puts(engine: Engine, terms: np.ndarray) -> Callable[[], np.ndarray]
             ),
         )
         exercise = ql.AmericanExercise(today, today + round(365 * T))
-        options.append(ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, STRIKE), exercise))
+        options.append(ql.VanillaOption(ql.PlainVanillaPayoff(kind, STRIKE), exercise))
         options[-1].setPricingEngine(engine(process))
 
     def price() -> np.ndarray:
@@ -77,7 +84,7 @@ def main() -> None:
         compare(f"v, {job}", work, "jitted `jnp.exp`", floor, 5)
 
     # Errors are measured from the same method as the fast engine's, with far more nodes.
-    exact = quantlib_puts(fixed_point(ql.QdFpTanhSinhIterationScheme(20, 60, 1e-12)), terms)()
+    exact = quantlib_prices(fixed_point(ql.QdFpTanhSinhIterationScheme(20, 60, 1e-12)), terms)()
     precise = fixed_point(ql.QdFpAmericanEngine.highPrecisionScheme())
     accurate = fixed_point(ql.QdFpAmericanEngine.accurateScheme())
     for ours, rows, name, engine in (
@@ -91,10 +98,46 @@ def main() -> None:
         (batch, COUNT, "the same", precise),
         (batch, COUNT, "`QdFpAmericanEngine`, accurate", accurate),
     ):
-        peer = quantlib_puts(engine, terms[:rows])
+        peer = quantlib_prices(engine, terms[:rows])
         mine, theirs = (np.abs(work() - exact[:rows]).max() for work in (ours, peer))
         job = f"{'one put' if rows == 1 else f'{rows} puts'} struck at 100, off by {mine:.0e}"
         compare(job, ours, f"{name}, off by {theirs:.0e}", peer, 3)
+
+
+def extremes(count: int = 500) -> None:
+    """Print how the values and bounds of extreme options compare with QuantLib's."""
+    rng = np.random.default_rng(0)
+
+    def draw(low: float, high: float) -> np.ndarray:
+        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+    T = np.round(draw(1, 36500)) / 365
+    sigma = np.minimum(draw(0.02, 5), 15 / np.sqrt(T))
+    rates = (np.where(rng.random(count) < 0.5, draw(1e-3, 1), rng.random(count)) for _ in range(2))
+    spots = STRIKE * np.where(rng.random(count) < 0.5, draw(0.01, 100), draw(0.5, 2))
+    terms = np.column_stack([spots, *rates, sigma, T, rng.choice([-1, 1], count)])
+
+    @jax.jit
+    def estimate(terms: jax.Array) -> tuple:
+        share, goal, x = option(*terms)
+        problem, t, x = checked_problem(share, goal, t=0.0, x=x)
+        return bbjax.Lattice().estimate(None, problem, problem.when(t), x)
+
+    value, bound, resolved = np.array([estimate(row) for row in terms], float).T
+    precise = fixed_point(ql.QdFpAmericanEngine.highPrecisionScheme())
+    theirs = np.full(count, np.nan)
+    for row in range(count):
+        with contextlib.suppress(RuntimeError):  # Its own root finder may fail.
+            theirs[row] = quantlib_prices(precise, terms[row : row + 1])()[0]
+    both = (resolved > 0) & np.isfinite(theirs)
+    apart = np.abs(value - theirs)[both]
+    print(
+        f"\nOf {count} extreme puts and calls struck at 100, {(resolved == 0).sum()} are NaN, and "
+        f"QuantLib fails on {np.isnan(theirs).sum()}. Of the rest, "
+        f"{(apart > bound[both]).sum()} are further than `value_error` from QuantLib's. "
+        f"The median distance is {np.median(apart):.0e}, and the largest {apart.max():.0e}.",
+        flush=True,
+    )
 
 
 def memory() -> None:
@@ -105,4 +148,5 @@ def memory() -> None:
 
 if __name__ == "__main__":
     main()
+    extremes()
     memory()

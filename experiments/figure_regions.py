@@ -9,10 +9,9 @@ from bbjax import plots
 from bbjax.reports.cases import regions, solutions
 from bbjax.solvers.problem import Problem
 
-spot = np.log(36)
 examples = {
     "an American put, struck at 40": (
-        bbjax.RandomBridge(1, 0.2, spot + 0.06 - 0.2**2 / 2, 0.06, spread=0.2, start=spot),
+        bbjax.BrownianMotion(1, 0.2, 0.06 - 0.2**2 / 2, 0.06),
         bbjax.Sell(lambda x: jnp.maximum(40 - jnp.exp(x), 0)),
         (3.35, 3.8),
     ),

@@ -70,7 +70,7 @@ def hard_errors() -> Iterator[list[float]]:
         scale, x = max(unit, abs(b - bridge.pin)), b - goal.sign * unit
         solution = bbjax.solve(bridge, goal=goal)
         grid = bbjax.solve(bridge, bbjax.FiniteDifference(1000, 4000), goal=goal)
-        in_v = (solution.value(0, x) - grid.value(0, x)) / goal.derivatives(x)[1]
+        in_v = (solution.value(0, x) - grid.value(0, x)) / goal.payoff.derivatives(x)[1]
         yield [abs(float(error)) / scale for error in (solution.b[0] - b, in_v)]
 
 

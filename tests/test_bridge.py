@@ -8,6 +8,8 @@ import pytest
 import bbjax
 from bbjax import Bridge
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("bridge", "t", "message"),

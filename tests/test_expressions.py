@@ -8,6 +8,8 @@ from scipy.stats import norm
 
 from bbjax.numerics.expressions import parse
 
+pytestmark = pytest.mark.quick
+
 X = np.array([0.25, 1.0, 3.0])
 
 

@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from bbjax.numerics.gaussian import exp, mills_ratio
+from bbjax.numerics.normal import log_mills_ratio, mills_ratio
 from bbjax.solvers.paper.kernel import gaussian_integral, leg
 
+pytestmark = pytest.mark.quick
 
-def test_exp_matches_numpy():
-    x = np.append(np.linspace(-708, 709, 100_001), [-np.inf, -1e300, np.inf, np.nan])
-    np.testing.assert_allclose(jax.jit(exp)(x), np.exp(x), rtol=1e-15)
+
+def test_the_logarithm_of_mills_ratio_matches_scipy_on_both_sides():
+    x = np.linspace(-40, 40, 801)
+    exact = special.log_ndtr(-x) - stats.norm.logpdf(x)
+    np.testing.assert_allclose(jax.jit(log_mills_ratio)(x), exact, rtol=1e-13, atol=1e-13)
 
 
 def test_mills_ratio_matches_scipy():

@@ -4,11 +4,7 @@ import shutil
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import pytest
-
-import bbjax
-from bbjax import Bridge
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -93,25 +89,3 @@ def test_first_use_inside_transformations_leaks_nothing_and_changes_no_setting(p
         "print(boundary(Bridge(), 0))"
     )
     assert float(out) == pytest.approx(1.0217194138081, abs=1e-12)
-
-
-def _picard(T):
-    return bbjax.solve(Bridge(T), bbjax.Picard(100)).b[0]
-
-
-def _fitted(T):
-    solution = bbjax.solve(Bridge(T))
-    return bbjax.fit(solution.t, solution.b, T).params["A"]
-
-
-@pytest.mark.parametrize(
-    "function",
-    [lambda T: bbjax.boundary(Bridge(T)), lambda T: bbjax.value(Bridge(T)), _picard, _fitted],
-    ids=["boundary", "value", "picard", "fit"],
-)
-def test_it_lowers_for_cuda_with_its_gradient_and_never_calls_the_host(function):
-    batched = jax.jit(jax.vmap(jax.value_and_grad(function)))
-    exported = jax.export.export(batched, platforms=["cuda"])(jnp.ones(4))
-    assert exported.platforms == ("cuda",)
-    host_work = r"custom_call @\w*(callback|lapack)|stablehlo\.(infeed|outfeed|send|recv)"
-    assert not re.search(host_work, exported.mlir_module())

@@ -55,6 +55,7 @@ def test_discounting_and_the_order_of_the_rules():
     assert np.all(found["hold"].stopping_times == 6)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("steps", [1, 7])
 def test_a_level_is_crossed_with_the_exact_chance_at_the_exact_time(steps):
     level = 0.5
@@ -69,6 +70,23 @@ def test_a_level_is_crossed_with_the_exact_chance_at_the_exact_time(steps):
         assert np.mean(found.stopping_times <= t) == pytest.approx(exact, abs=3e-3)
     exact = 1 + np.expm1(level) * np.exp(-2 * level**2)
     assert abs(found.value - exact) < 3 * found.standard_error
+
+
+@pytest.mark.optimised
+def test_rare_paths_do_not_carry_the_mean_or_else_it_warns():
+    T = np.array([1, 100, 200])
+    found = monte_carlo(KEY, Bridge(T), rule=bbjax.solve(Bridge(T)), paths=20_000)
+    assert np.all(abs(found.value - bbjax.value(Bridge(T))) < 3 * found.standard_error)
+    assert np.all(found.standard_error < 0.1 * found.value)
+    # The paths that are kept are still those of the true law.
+    assert found.value[0] == pytest.approx(float(found.proceeds[0].mean()), rel=1e-12)
+    assert_allclose(found.stopping_times.mean(axis=1), [0.7611, 97.4005, 197.232], atol=0.1)
+    # No plain path meets this level, and all earn the same.
+    level = monte_carlo(KEY, Bridge(T), rule=lambda t: 30.0, paths=20_000)
+    assert np.ptp(level.proceeds[1]) == 0
+    assert_allclose(level.value, 1 + np.exp(30 - 1800 / T), rtol=0.15)
+    with pytest.warns(bbjax.ConvergenceWarning, match="of the 100 paths carry the mean"):
+        monte_carlo(KEY, Bridge(400), paths=100)
 
 
 def test_a_start_above_the_rule_or_at_T_sells_at_once():

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bbjax
 from bbjax import Bridge, Lattice, RandomBridge, RoundTrip, Sell, monte_carlo, simulate
-from bbjax.solvers.region import Region
+from bbjax.solvers.answer import Region
 
 KEY = jax.random.key(11)
 COARSE = Lattice(32)
@@ -102,14 +102,21 @@ def test_dates_are_the_steps_for_the_optimal_rule_and_for_a_level():
 
 
 def test_a_region_that_is_not_resolved_warns_or_else_is_nan(monkeypatch):
-    def doubtful(solver, problem, times):
-        return Region(times[:, None] * 0, times < 0, times * 0, times > 0)
+    def rough(self, problem, t):
+        return (found := run(self, problem, t))._replace(result=found.result * 0 + code)
+
+    def unresolved(self, run, problem, when):
+        return Region(
+            when.left[:, None] * np.array([0, np.nan]), when.left < 0, when.left, when.left < 1
+        )
 
     def estimate(x):
-        return monte_carlo(KEY, Bridge(), x=x, solver=COARSE, paths=2, steps=2).value
+        return monte_carlo(KEY, Bridge(), x=x, solver=Lattice(33), paths=2, steps=2).value
 
-    monkeypatch.setattr("bbjax.paths.rules.regions_at", doubtful)
-    with pytest.warns(bbjax.ConvergenceWarning, match="at 1 of 3 points"):
+    run, code = Lattice.run, int(bbjax.Result.COARSE_GRID)
+    monkeypatch.setattr(Lattice, "run", lambda self, *given: rough(COARSE, *given))
+    monkeypatch.setattr(Lattice, "region", unresolved)
+    with pytest.warns(bbjax.ConvergenceWarning, match="did not converge"):
         assert estimate(1.0) == pytest.approx(np.e)
     assert np.isnan(jax.jit(estimate)(1.0))
 

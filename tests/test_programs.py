@@ -105,3 +105,9 @@ def test_what_cannot_be_kept_still_runs(folder):
     assert programs.program(lambda f, x: f(x), static=1)(lambda x: x + 1, 1.0) == 2
     assert jax.grad(programs.program(lambda x: x * x))(3.0) == 6
     assert not list(folder.iterdir())
+
+
+def test_a_jax_that_cannot_keep_programs_gets_plain_jit(folder, monkeypatch):
+    monkeypatch.delattr("jax.experimental.serialize_executable.serialize")
+    assert [new_run()[0] for _ in range(2)] == [2.5, 2.5]
+    assert not list(folder.iterdir())

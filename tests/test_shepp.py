@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 import bbjax
 from bbjax import Bridge, shepp
 
+pytestmark = pytest.mark.quick
+
 
 def test_the_constant():
     assert shepp.constant() == pytest.approx(0.8399236756924, abs=1e-13)

@@ -61,11 +61,8 @@ def walk(question: Question) -> Backtest:
     else:
         sigmas, thresholds = np.full(len(dates), sigma), rule.thresholds(sigma, dates)
 
-    days, worth, acts = (
-        dates,
-        prices * rule.discount(dates[0], dates),
-        rule.acts(prices, thresholds),
-    )
+    days, worth = dates, prices * rule.discount(dates[0], dates)
+    acts = rule.acts(prices, thresholds)
     if rule.end < rule.maturity and rule.end <= as_of:
         acts[-1] = True
     else:
@@ -73,10 +70,8 @@ def walk(question: Question) -> Backtest:
         worth = np.append(worth, rest * rule.discount(dates[0], dates[-1]))
         days, acts = np.append(dates, rule.end), np.append(acts, True)
     stop, best = acts.argmax(), (rule.sign * worth).argmax()
-    trade, no_trade = (None, None), (None, None)
-    if stop < len(dates):
-        trade = dates[stop].item(), prices[stop].item()
-    sale, purchase = (trade, no_trade) if rule.sign > 0 else (no_trade, trade)
+    trade = (dates[stop].item(), prices[stop].item()) if stop < len(dates) else (None, None)
+    sale, purchase = (trade, (None, None)) if rule.sign > 0 else ((None, None), trade)
     return Backtest(
         start=dates[0].item(),
         sold_on=sale[0],

@@ -45,7 +45,7 @@ def checked_question(
             )
     if sigma is not None and not 1e-100 < sigma < math.inf:
         raise ValueError(f"sigma must be positive, got {sigma}")
-    goals = [name for name, kind in GOALS.items() if kind.stops == 1]
+    goals = [name for name, kind in GOALS.items() if len(kind.stages) == 1]
     for name, choice, choices in (("model", model, list(MODELS)), ("goal", goal, goals)):
         if choice not in choices:
             raise ValueError(f"{name} (--{name}) must be {' or '.join(choices)}, got {choice!r}")

@@ -45,7 +45,8 @@ class Report:
 
     def summary(self) -> dict[str, Any]:
         """The single values, as `--json` prints them. The other side's are left out."""
-        others = ("sell_", "sold_", "sale_") if self.advice.goal == "buy" else _BUYERS
+        sellers, buyers = ("sell_", "sold_", "sale_"), ("buy_", "bought_", "purchase_")
+        others = sellers if self.advice.goal == "buy" else buyers
 
         def values(result: Any) -> dict[str, Any]:
             shown = [field.name for field in dataclasses.fields(result) if field.repr]
@@ -54,9 +55,6 @@ class Report:
         own = ("maturity", "coupon", "date_column", "price_column", "skipped")
         past = {"backtest": values(self.backtest)} if self.backtest else {}
         return values(self.advice) | {name: getattr(self, name) for name in own} | past
-
-
-_BUYERS = ("buy_", "bought_", "purchase_")
 
 
 def from_file(

@@ -43,7 +43,7 @@ class Rule:
     @property
     def sign(self) -> int:
         """1 for a seller, who wants a high price, and −1 for a buyer."""
-        return GOALS[self.goal].sign
+        return GOALS[self.goal]().sign
 
     @property
     def key(self) -> str:
@@ -76,7 +76,7 @@ class Rule:
             ) from failure
 
     def _boundary(self, sigma: float, dates: np.ndarray) -> np.ndarray:
-        if sigma < _LEAST_SIGMA:  # The price is then sure, and one stops if it lags the rate.
+        if sigma < _LEAST_SIGMA:  # With no noise, the threshold is par, discounted.
             return -self.rate * _years(dates, self.maturity)
         with self._solved(sigma, dates) as (solution, t):
             b = solution.boundary(np.pad(t, (0, -len(t) % _BATCH), "edge"))

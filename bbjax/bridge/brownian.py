@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bbjax.bridge.process import Coefficients, Law, Process
+from bbjax.bridge.process import Coefficients, GaussianBridge, Law
 
 
 @dataclasses.dataclass(frozen=True)
-class Bridge(Process):
+class Bridge(GaussianBridge):
     """A log-price X that is a Brownian bridge, and the rate that discounts its sale.
 
     A `Bridge` is a frozen pytree whose fields broadcast against each other. The fields are
@@ -33,6 +33,6 @@ class Bridge(Process):
     def coefficients(self, tau: Array, span: Array) -> Coefficients:
         return Coefficients(jnp.zeros_like(tau), 1 / tau, jnp.full_like(tau, self.sigma**2))
 
-    def transition(self, s: Array, r: Array, fade: Array, span: Array) -> Law:
+    def transition(self, s: Array, r: Array, log_ratio: Array, span: Array) -> Law:
         slope = r / (s + r)
         return Law(slope, jnp.zeros_like(slope), self.sigma**2 * s * slope)

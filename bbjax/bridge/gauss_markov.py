@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from bbjax.bridge.ornstein_uhlenbeck import OUBridge
-from bbjax.bridge.process import Coefficients, Dynamics, Law, Process
+from bbjax.bridge.process import Coefficients, Dynamics, GaussianBridge, Law
 from bbjax.bridge.tabulated import tabulate
 from bbjax.numerics.closures import close
 from bbjax.numerics.quadrature import gauss
@@ -19,7 +19,7 @@ _MOST_KINKS = 64
 
 
 @dataclasses.dataclass(frozen=True)
-class GaussMarkovBridge(Process):
+class GaussMarkovBridge(GaussianBridge):
     """dX = pull(t)·(mean(t) − X) dt + σ(t) dW, given that X(T) = pin.
 
     The first four fields are `Bridge`'s. `sigma`, `pull` and `mean` are each a number, `Steps`, or
@@ -47,8 +47,8 @@ class GaussMarkovBridge(Process):
     def coefficients(self, tau: Array, span: Array) -> Coefficients:
         return self.dynamics(span).coefficients(tau)
 
-    def transition(self, s: Array, r: Array, fade: Array, span: Array) -> Law:
-        return self.dynamics(span).transition(s, r, fade)
+    def transition(self, s: Array, r: Array, log_ratio: Array, span: Array) -> Law:
+        return self.dynamics(span).transition(s, r, log_ratio)
 
     def kinks(self, span: Array) -> Array:
         functions: list[Any] = list(self.functions().values())

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bbjax.bridge.process import Coefficients, Law, Process
+from bbjax.bridge.process import Coefficients, GaussianBridge, Law
 from bbjax.numerics.decay import mean_decay
 
 
 @dataclasses.dataclass(frozen=True)
-class OUBridge(Process):
+class OUBridge(GaussianBridge):
     """dX = pull·(mean − X) dt + σ dW, given that X(T) = pin.
 
     The first four fields are `Bridge`'s, which is pull = 0.
@@ -33,18 +33,18 @@ class OUBridge(Process):
     not_negative = ("pull",)
 
     def coefficients(self, tau: Array, span: Array) -> Coefficients:
-        lost, time = self._fade(tau)
+        lost, time = self._reversion(tau)
         drift = self.pull * (self.mean - self.pin) * lost / (2 - lost)
         return Coefficients(drift, 1 / time - self.pull, jnp.full_like(tau, self.sigma**2))
 
-    def transition(self, s: Array, r: Array, fade: Array, span: Array) -> Law:
-        (lost, first), (later_lost, second) = self._fade(s), self._fade(r)
+    def transition(self, s: Array, r: Array, log_ratio: Array, span: Array) -> Law:
+        (lost, first), (later_lost, second) = self._reversion(s), self._reversion(r)
         share = second / (second + first * (1 - later_lost) ** 2)
         bulge = lost * later_lost / (1 + (1 - lost) * (1 - later_lost))
         slope = jnp.exp(-self.pull * s) * share
         return Law(slope, (self.mean - self.pin) * bulge, self.sigma**2 * first * share)
 
-    def _fade(self, s: Array) -> tuple[Array, Array]:
+    def _reversion(self, s: Array) -> tuple[Array, Array]:
         """1 − e^(−pull·s), and the unpinned variance over σ².
 
         In these terms no sinh overflows, and pull = 0 is no special case.

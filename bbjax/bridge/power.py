@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bbjax.bridge.process import Coefficients, Law, Process
+from bbjax.bridge.process import Coefficients, GaussianBridge, Law
 from bbjax.numerics.decay import decay_difference
 
 
 @dataclasses.dataclass(frozen=True)
-class PowerBridge(Process):
+class PowerBridge(GaussianBridge):
     """A bridge whose volatility shrinks towards T: dY = −Y/τ dt + σ·τ^power dW.
 
     Here Y = X − pin and τ = T − t. The first four fields are `Bridge`'s, which is power = 0.
@@ -36,9 +36,9 @@ class PowerBridge(Process):
     def coefficients(self, tau: Array, span: Array) -> Coefficients:
         return Coefficients(jnp.zeros_like(tau), 1 / tau, self._variance(tau))
 
-    def transition(self, s: Array, r: Array, fade: Array, span: Array) -> Law:
+    def transition(self, s: Array, r: Array, log_ratio: Array, span: Array) -> Law:
         tau = s + r
-        variance = self._variance(tau) * tau * decay_difference(2.0, 2 * self.power + 1, fade)
+        variance = self._variance(tau) * tau * decay_difference(2.0, 2 * self.power + 1, log_ratio)
         return Law(r / tau, jnp.zeros_like(variance), variance)
 
     def volatility_power(self) -> Array:

@@ -1,4 +1,4 @@
-"""What every process has: its first four fields, its checks, and its law."""
+"""What every process has: its fields, their checks, and its law."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -19,7 +19,7 @@ from bbjax.checks import (
     require_not_after,
 )
 from bbjax.numerics.closures import Closure, close
-from bbjax.numerics.guards import broadcasting
+from bbjax.numerics.guards import broadcasting, lift
 from bbjax.numerics.programs import program
 from bbjax.numerics.records import Record, as_leaf
 from bbjax.numerics.roughness import roughness
@@ -53,7 +53,7 @@ class Dynamics(Protocol):
     def coefficients(self, tau: Array, piece: Array | None = None) -> Coefficients:
         """The SDE. A `piece`, the count of breaks below τ, settles which side of one is meant."""
 
-    def transition(self, s: Array, r: Array, fade: Array) -> Law:
+    def transition(self, s: Array, r: Array, log_ratio: Array) -> Law:
         """As `Process.transition`."""
 
     def error(self) -> Array:
@@ -71,8 +71,8 @@ class _ClosedForm(NamedTuple):
     def coefficients(self, tau: Array, piece: Array | None = None) -> Coefficients:
         return self.process.coefficients(tau, self.span)
 
-    def transition(self, s: Array, r: Array, fade: Array) -> Law:
-        return self.process.transition(s, r, fade, self.span)
+    def transition(self, s: Array, r: Array, log_ratio: Array) -> Law:
+        return self.process.transition(s, r, log_ratio, self.span)
 
     def error(self) -> Array:
         return jnp.zeros_like(self.span)
@@ -88,19 +88,18 @@ class When(NamedTuple):
     """Whether the time and the fields would pass their checks."""
 
 
-@dataclasses.dataclass(frozen=True)
 class Process(Record):
-    """A Gaussian log-price X that ends at `pin` at time T, and the rate that discounts it.
+    """A Gaussian log-price X up to the time T, and the rate that discounts it.
 
     A subclass supplies `coefficients` and `transition`. They are asked of one process, with
     scalar fields, at arrays of times. Times are counted back from T, because near T a
     difference from T has no digits left. `span` is the longest that the caller will ask about.
     """
 
-    T: Any = 1.0
-    sigma: Any = 1.0
-    pin: Any = 0.0
-    rate: Any = 0.0
+    T: Any
+    sigma: Any
+    pin: Any
+    rate: Any
 
     positive: ClassVar[tuple[str, ...]] = ("T", "sigma")
     not_negative: ClassVar[tuple[str, ...]] = ()
@@ -120,9 +119,14 @@ class Process(Record):
         """The SDE with the time τ > 0 to run."""
         raise NotImplementedError
 
-    def transition(self, s: Array, r: Array, fade: Array, span: Array) -> Law:
-        """The law after a time s, which leaves r > 0. `fade` is log((s + r)/r)."""
+    def transition(self, s: Array, r: Array, log_ratio: Array, span: Array) -> Law:
+        """The law after a time s, which leaves r > 0. `log_ratio` is log((s + r)/r)."""
         raise NotImplementedError
+
+    def jumps(self) -> list[Array]:
+        """For each field of a checked process that has steps, the times at which it jumps."""
+        functions: Any = self.functions().values()
+        return [function.breaks for function in functions if function.breaks is not None]
 
     def kinks(self, span: Array) -> Array:
         """The times at which a function of t has a kink, padded with times before the span."""
@@ -135,6 +139,10 @@ class Process(Record):
     def pins(self) -> Array:
         """X is a mixture: it follows `transition` with one of these for its `pin`."""
         return self.pin[None]
+
+    def given_pin(self, pin: Array) -> Self:
+        """The Gaussian process that X follows, given which of the `pins` it is bound for."""
+        return self.replace(pin=pin)
 
     def belief(self, tau: Array, x: Array) -> Array:
         """The chance of each of the `pins`, on a last axis, given X = x with τ to run."""
@@ -183,6 +191,17 @@ class Process(Record):
             valid = valid & jnp.isnan(seen.jump) & ~(seen.vanishes & (name in self.positive))
         return valid
 
+    def end(self, deadline: Array) -> Array:
+        """The deadline, or T if it is no earlier.
+
+        At a known pin, a deadline at T is none: it has no derivative, and moves with T. Otherwise v
+        is smooth up to T, and its derivatives there are their limits from before.
+        """
+        counts = deadline < self.T
+        if not self.pinned:
+            counts |= self.transition(self.T, 0 * self.T, jnp.inf * self.T, self.T).variance > 0
+        return jnp.where(counts, lift(deadline, self.T, -1), self.T)
+
     def when(self, t: Array, deadline: Array | None = None) -> When:
         """The time t, counted back from the deadline or from T.
 
@@ -190,13 +209,22 @@ class Process(Record):
         """
         valid, end = self.is_valid(), self.T
         if deadline is not None:
-            # A deadline at T is none, so it has no derivative and moves with T.
-            valid, end = valid & is_in_time(deadline, end), jnp.where(deadline < end, deadline, end)
+            valid, end = valid & is_in_time(deadline, end), self.end(deadline)
         in_time = is_in_time(t, end)
         # A bad time stays live, so that NaN reaches its derivatives. `live` is read off `left`
         # because XLA would write a mask of several comparisons to memory.
         left = jnp.where((t >= end) & in_time, 0, end - t)
         return When(left, left != 0, valid & in_time & (t > -jnp.inf))
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianBridge(Process):
+    """A process that is drawn to `pin` at time T. These are every bridge's first four fields."""
+
+    T: Any = 1.0
+    sigma: Any = 1.0
+    pin: Any = 0.0
+    rate: Any = 0.0
 
 
 def checked(bridge: Process, **arguments: Numbers) -> tuple[Any, ...]:

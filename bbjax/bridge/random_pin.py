@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from bbjax.bridge.process import Coefficients, Law, Process, When
+from bbjax.bridge.process import Coefficients, GaussianBridge, Law, When
 from bbjax.checks import broadcast_shape, is_traced, require
 from bbjax.numerics.lists import as_list, first_items
 from bbjax.numerics.records import as_leaf
@@ -20,7 +20,7 @@ _SUM_TOLERANCE = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
-class RandomBridge(Process):
+class RandomBridge(GaussianBridge):
     """A Brownian bridge from `start`, at t = 0, to a pin that one learns about by watching it.
 
     X(T) is `pin`, plus one of the `offsets` with its chance, plus `spread` times a standard
@@ -96,23 +96,23 @@ class RandomBridge(Process):
         elapsed = (1 - tau / self.T)[..., None]
         surprise = (x - self.start)[..., None] - (self.pin - self.start) * elapsed
         evidence = self.offsets * (surprise - self.offsets * elapsed / 2)
-        evidence = evidence / self._doubt(tau)[..., None]
+        evidence = evidence / self._variance_rate(tau)[..., None]
         best = jnp.where(self.chances > 0, evidence, -jnp.inf).max(axis=-1, keepdims=True)
         # Only an offset with no chance can have more evidence than the best.
         weights = self.chances * jnp.exp(jnp.minimum(evidence - lax.stop_gradient(best), 30))
         return weights / weights.sum(axis=-1, keepdims=True)
 
     def coefficients(self, tau: Array, span: Array) -> Coefficients:
-        pull = (self.sigma**2 - self.spread**2 / self.T) / self._doubt(tau)
-        drift = (self.pin - self.start) * self.spread**2 / (self.T * self._doubt(tau))
+        pull = (self.sigma**2 - self.spread**2 / self.T) / self._variance_rate(tau)
+        drift = (self.pin - self.start) * self.spread**2 / (self.T * self._variance_rate(tau))
         return Coefficients(drift, pull, jnp.full_like(tau, self.sigma**2))
 
-    def transition(self, s: Array, r: Array, fade: Array, span: Array) -> Law:
-        doubt = self._doubt(s + r)
-        slope = self._doubt(r) / doubt
-        shift = s * (self.pin - self.start) * self.spread**2 / (self.T * doubt)
+    def transition(self, s: Array, r: Array, log_ratio: Array, span: Array) -> Law:
+        now = self._variance_rate(s + r)
+        slope = self._variance_rate(r) / now
+        shift = s * (self.pin - self.start) * self.spread**2 / (self.T * now)
         return Law(slope, shift, self.sigma**2 * s * slope)
 
-    def _doubt(self, tau: Array) -> Array:
+    def _variance_rate(self, tau: Array) -> Array:
         """σ²τ + spread²·t/T: the variance of X(t) − start, over t/T."""
         return self.sigma**2 * tau + self.spread**2 * (1 - tau / self.T)

@@ -35,10 +35,10 @@ class Reduced(NamedTuple):
     def value(self, x: Array, beta: Array, waiting: Callable[[Array, Array], Array]) -> Array:
         """v(t, x), from β(u) and `waiting(y, m)` = e^m·V(u, y), which is asked only for y < β."""
         valid = self.valid & jnp.isfinite(x)
-        x, m, beta = (nan_unless(valid, a) for a in (x, self.m, beta))
-        waits = self.live & (x - m < beta)
+        waits = valid & self.live & (x - self.m < beta)
+        m = nan_unless(valid, self.m)  # So that reverse mode gives NaN to the fields as well.
         # Elsewhere ask for a point where V is near 1, so that nothing unused can overflow.
-        held = waiting(jnp.where(waits, x - m, -self.u), jnp.where(waits, m, 0))
+        held = waiting(jnp.where(waits, x - self.m, -self.u), jnp.where(waits, m, 0))
         sold = jnp.exp(x)
         return nan_unless(valid, jnp.where(waits, lift(held, sold), sold))
 

@@ -92,13 +92,13 @@ class Tabulated(NamedTuple):
 
     def coefficients(self, tau: Array, piece: Array | None = None) -> Coefficients:
         if piece is None:
-            piece = jnp.searchsorted(self.breaks, tau, method="compare_all")
+            piece = _search(self.breaks, tau, "left")
         slope, shift, variance = self._to_end(tau, self._locate(tau))
         sigma, pull, mean = self.fields.at(tau, piece)
         tie = sigma**2 * slope / variance
         return Coefficients(pull * mean - tie * shift, pull + tie * slope, sigma**2)
 
-    def transition(self, s: Array, r: Array, fade: Array) -> Law:
+    def transition(self, s: Array, r: Array, log_ratio: Array) -> Law:
         s, r = jnp.broadcast_arrays(s, r)
         last = self._locate(r)
         first = jnp.maximum(self._locate(r + s), last)
@@ -130,9 +130,8 @@ class Tabulated(NamedTuple):
 
     def _locate(self, tau: Array) -> Array:
         # Breaks outside the span make cells of no width at its ends, which hold no time.
-        last = jnp.searchsorted(self.knots, self.knots[-1], method="compare_all")
-        method = "compare_all" if len(self.knots) < 64 else "scan"
-        cell = jnp.minimum(jnp.searchsorted(self.knots, tau, "right", method=method), last) - 1
+        last = (self.knots < self.knots[-1]).sum()
+        cell = jnp.minimum(_search(self.knots, tau, "right"), last) - 1
         return jnp.maximum(cell, 0).astype(jnp.int32)
 
     def _to_end(self, tau: Array, cell: Array) -> Law:
@@ -184,6 +183,11 @@ def tabulate(bridge: Any, span: Array, kinks: Array) -> Tabulated:
     sizes = 2 ** np.arange(levels + 1, dtype=np.int32) % 2**levels
     below, above = lax.scan(double, (nothing, nothing, cells), sizes)[1]
     return Tabulated(fields, breaks, knots, pieces, below, above)
+
+
+def _search(rising: Array, x: Array, side: str) -> Array:
+    """Comparing with every item is the quicker for a few, but takes memory for every pair."""
+    return jnp.searchsorted(rising, x, side, method="compare_all" if len(rising) < 64 else "scan")
 
 
 def _take(laws: Law, index: Any) -> Law:

@@ -3,9 +3,10 @@
 import contextlib
 import gc
 import os
+import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 import typer
@@ -14,6 +15,9 @@ from bbjax.cli import bond, fit, simulate, solve, sweep
 from bbjax.cli.cache import compilation_cache
 from bbjax.cli.output import NotConvergedError, note
 from bbjax.version import __version__, release
+
+# How XLA words it, in a `JaxRuntimeError` or a `ValueError`.
+_OUT_OF_MEMORY = re.compile(r"RESOURCE_EXHAUSTED: |(INTERNAL|UNKNOWN): .*[Oo]ut of memory")
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode="markdown")
 for _command in (solve.solve, sweep.sweep, fit.fit, simulate.simulate, bond.bond):
@@ -31,18 +35,28 @@ def _root(
         raise typer.Exit
 
 
+@contextlib.contextmanager
+def _warnings_as_notes() -> Iterator[None]:
+    """Print each distinct warning once, at the end, whether or not the command succeeds."""
+    with warnings.catch_warnings(record=True) as caught:
+        # The commands report this themselves, with an exit code.
+        warnings.filterwarnings("ignore", ".*did not converge")
+        warnings.filterwarnings("always", ".*too coarse")
+        # A cache that cannot be read or written costs time, and nothing else.
+        warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
+        try:
+            yield
+        finally:
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                for line in filter(None, message.split("\n")):
+                    note(f"warning: {line}")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            # The commands report this themselves, with an exit code.
-            warnings.filterwarnings("ignore", ".*did not converge")
-            warnings.filterwarnings("always", ".*too coarse")
-            # A cache that cannot be read or written costs time, and nothing else.
-            warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
+        with _warnings_as_notes():
             code = app(arguments, prog_name="bbjax", standalone_mode=False)
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            note(f"warning: {message}")
         sys.stdout.flush()
         return code or 0
     except BrokenPipeError:  # The reader has gone, as `head` does.
@@ -52,10 +66,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         cause, code = getattr(error, "format_message", error.__str__)(), 2
     except NotConvergedError as error:
         cause, code = str(error), 1
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, MemoryError, RuntimeError) as error:
         cause, code = str(error), 2
-    except MemoryError:
-        cause, code = "out of memory", 2
+        if isinstance(error, MemoryError) or _OUT_OF_MEMORY.match(cause):
+            cause = "out of memory; a sweep needs less with a smaller --chunk-size"
+        elif isinstance(error, RuntimeError):
+            raise
     note(f"error: {cause}")
     return code
 

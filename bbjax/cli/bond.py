@@ -2,7 +2,7 @@
 
 import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
 from typer import Argument, Option
 
@@ -21,54 +21,39 @@ _FORMATS = "day-first, month-first, year-first, excel, excel-1904, epoch, or one
 _MODELS = "What has a constant volatility: the price (bridge, the default) or the yield (yield)."
 _PAR = "The redemption price, by default 100. Giving it allows distressed prices."
 _COUPON = "5% or 0.05. With --rate, the default is the file's."
+_WINDOW = "Estimate from the last N rows."
+_ID = "Take the rows or the column with this cell. May be repeated."
+_ZONE = "The market's, such as Europe/Berlin."
 
 File = Annotated[Path, Argument(help="Dates and clean prices: text, a workbook or Parquet.")]
-Maturity = Annotated[str | None, _option("Bond", "--maturity", "DATE", "By default the file's.")]
-Par = Annotated[float | None, _option("Bond", "--par", "NUMBER", _PAR)]
-Coupon = Annotated[str | None, _option("Bond", "--coupon", "RATE", _COUPON)]
-Rate = Annotated[str | None, _option("Rule", "--rate", "RATE", "The discount rate: 5% or 0.05.")]
-Goal = Annotated[str, _option("Rule", "--goal", "sell|buy", "The default is sell.")]
-Deadline = Annotated[str | None, _option("Rule", "--deadline", "DATE", "The last day to act.")]
-AsOf = Annotated[str | None, _option("Rule", "--as-of", "DATE", "Ignore the rows after it.")]
-Backtest = Annotated[bool, _option("Rule", "--backtest", "", "Also walk it through the file.")]
-Model = Annotated[str, _option("Model", "--model", "NAME", _MODELS)]
-Sigma = Annotated[str | None, _option("Model", "--sigma", "NUMBER", "Use it, not the estimate.")]
-Window = Annotated[int | None, _option("Model", "--window", "N", "Estimate from the last N rows.")]
-Id = Annotated[
-    list[str] | None,
-    _option(
-        "Input", "--id", "TEXT", "Take the rows or the column with this cell. May be repeated."
-    ),
-]
-DateColumn = Annotated[str | None, _option("Input", "--date-column", "NAME", "Its header.")]
-PriceColumn = Annotated[str | None, _option("Input", "--price-column", "NAME", "Its header.")]
-DateFormat = Annotated[str | None, _option("Input", "--date-format", "FORMAT", _FORMATS)]
-Timezone = Annotated[
-    str | None, _option("Input", "--timezone", "ZONE", "The market's, such as Europe/Berlin.")
-]
 
 
+class Settings(TypedDict):
+    """The keywords of `from_file`, as they are typed."""
+
+    maturity: Annotated[str | None, _option("Bond", "--maturity", "DATE", "By default the file's.")]
+    par: Annotated[float | None, _option("Bond", "--par", "NUMBER", _PAR)]
+    coupon: Annotated[str | None, _option("Bond", "--coupon", "RATE", _COUPON)]
+    rate: Annotated[str | None, _option("Rule", "--rate", "RATE", "The discount rate: 5% or 0.05.")]
+    goal: Annotated[str | None, _option("Rule", "--goal", "sell|buy", "The default is sell.")]
+    deadline: Annotated[str | None, _option("Rule", "--deadline", "DATE", "The last day to act.")]
+    as_of: Annotated[str | None, _option("Rule", "--as-of", "DATE", "Ignore the rows after it.")]
+    backtest: Annotated[bool, _option("Rule", "--backtest", "", "Also walk it through the file.")]
+    model: Annotated[str | None, _option("Model", "--model", "NAME", _MODELS)]
+    sigma: Annotated[str | None, _option("Model", "--sigma", "NUMBER", "Use it, not the estimate.")]
+    window: Annotated[int | None, _option("Model", "--window", "N", _WINDOW)]
+    id: Annotated[list[str] | None, _option("Input", "--id", "TEXT", _ID)]
+    date_column: Annotated[str | None, _option("Input", "--date-column", "NAME", "Its header.")]
+    price_column: Annotated[str | None, _option("Input", "--price-column", "NAME", "Its header.")]
+    date_format: Annotated[str | None, _option("Input", "--date-format", "FORMAT", _FORMATS)]
+    timezone: Annotated[str | None, _option("Input", "--timezone", "ZONE", _ZONE)]
+
+
+@o.grouped
 def bond(
     file: File,
-    maturity: Maturity = None,
-    par: Par = None,
-    coupon: Coupon = None,
-    rate: Rate = None,
-    goal: Goal = "sell",
-    deadline: Deadline = None,
-    as_of: AsOf = None,
-    backtest: Backtest = False,
-    model: Model = "bridge",
-    sigma: Sigma = None,
-    window: Window = None,
-    ids: Id = None,
-    date_column: DateColumn = None,
-    price_column: PriceColumn = None,
-    date_format: DateFormat = None,
-    timezone: Timezone = None,
-    encoding: o.Encoding = None,
-    decimal: o.Decimal = None,
-    sheet: o.Sheet = None,
+    settings: Settings,
+    reading: o.Reading,
     as_json: o.Json = False,
     out: o.Out = None,
     plot: o.Plot = None,
@@ -84,70 +69,48 @@ def bond(
 
     parsing.use_float64()
     parsing.check_outputs(out, plot=plot, source=file)
-    report = from_file(
-        file,
-        _parse_date("--maturity", maturity),
-        par=par,
-        rate=_parse_rate("--rate", rate),
-        coupon=_parse_rate("--coupon", coupon),
-        sigma=None if sigma is None else parsing.parse_number("--sigma", sigma),
-        window=window,
-        as_of=_parse_date("--as-of", as_of),
-        model=model,
-        goal=goal,
-        deadline=_parse_date("--deadline", deadline),
-        backtest=backtest,
-        id=ids or (),
-        date_column=date_column,
-        price_column=price_column,
-        date_format=date_format,
-        timezone=timezone,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-    )
+    parsers: dict[str, Any] = dict.fromkeys(["maturity", "as_of", "deadline"], _parse_date)
+    parsers |= {"rate": _parse_rate, "coupon": _parse_rate, "sigma": parsing.parse_number}
+    given: dict[str, Any] = {
+        name: parsers[name](f"--{name.replace('_', '-')}", value) if name in parsers else value
+        for name, value in {**settings, **reading}.items()
+        if value is not None
+    }
+    report = from_file(file, **given)
     if out:
         write_table(out, [report.advice.schedule])
     if plot:
-        _draw(plot, report, output.printable(file.name))
+        import bbjax.plots as plots
+
+        decisions = report.backtest.decisions if report.backtest else {}
+        with plots.figure(plot) as (ax,):
+            plots.bond(ax, report.dates, report.prices, report.thresholds, decisions)
+            ax.set_title(output.printable(file.name))
     for text in report.notes:
         output.note(f"{file}: {text}")
     if as_json:
         output.print_json([report.summary()])
     else:
-        _print(report, estimated=sigma is None)
+        _print(report, estimated="sigma" not in given)
     for warning in report.advice.warnings:
         output.note(f"warning: {warning}")
 
 
-def _parse_date(flag: str, text: str | None) -> datetime.date | None:
+def _parse_date(flag: str, text: str) -> datetime.date:
     from bbjax.tables.dates import read_date
 
-    if text is None:
-        return None
     if date := read_date(text):
         return date
     raise ValueError(f"{flag} must be a date that reads one way, such as 2024-09-07, got {text!r}")
 
 
-def _parse_rate(flag: str, text: str | None) -> float | None:
+def _parse_rate(flag: str, text: str) -> float:
     from bbjax.cli.parsing import parse_number
 
-    if text is None:
-        return None
     rate = parse_number(flag, text)
     if abs(rate) >= 1 and "%" not in text:
         raise ValueError(f"{flag} {text} is ambiguous: write {rate:g}% or {rate / 100:g}")
     return rate
-
-
-def _draw(path: Path, report: "Report", title: str) -> None:
-    import bbjax.plots as plots
-
-    decisions = report.backtest.decisions if report.backtest else {}
-    with plots.figure(path) as (ax,):
-        plots.bond(ax, report.dates, report.prices, report.thresholds, decisions)
-        ax.set_title(title)
 
 
 def _print(report: "Report", estimated: bool) -> None:
@@ -172,19 +135,17 @@ def _print(report: "Report", estimated: bool) -> None:
     output.print_facts({label: fact for label, fact in facts.items() if fact is not None})
     wait = f"  {'Hold' if sells else 'Wait'} to {'the deadline' if advice.deadline else 'maturity'}"
     print(f"\nExpected {'proceeds' if sells else 'cost'}, discounted")
-    output.print_facts(
-        {
-            "  Follow the rule": f"{advice.expected_value:.4f}",
-            f"  {advice.goal.title()} now": f"{advice.price:.4f}",
-            wait: f"{advice.hold_value:.4f}",
-        }
-    )
+    worth = {
+        "  Follow the rule": advice.expected_value,
+        f"  {advice.goal.title()} now": advice.price,
+    }
+    worth[wait] = advice.hold_value
+    output.print_facts({label: f"{value:.4f}" for label, value in worth.items()})
     if past:
         trade = f"did not {advice.goal}"
-        if past.sold_on:
-            trade = f"sold on {past.sold_on} at {past.sale_price:.4f}"
-        elif past.bought_on:
-            trade = f"bought on {past.bought_on} at {past.purchase_price:.4f}"
+        if day := past.sold_on or past.bought_on:
+            price = past.sale_price or past.purchase_price
+            trade = f"{'sold' if sells else 'bought'} on {day} at {price:.4f}"
         print(f"\nBacktest, discounted to {past.start}")
         output.print_facts(
             {

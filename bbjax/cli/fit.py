@@ -25,7 +25,8 @@ _FORMULA = (
     "parameter. Repeat it to rank several."
 )
 _INIT = "Where a formula's parameters start, if not at 1."
-_NORM = "squares (the default), or max to minimise the largest misfit."
+_NORM = "squares (the default); max, for the least largest misfit; or earnings, for the least loss."
+_X = "The log-price at time 0, from which the loss is measured. The default is 0."
 
 File = Annotated[
     Path | None,
@@ -41,6 +42,7 @@ def fit(
     formula: Annotated[list[str] | None, _option("--formula", _FORMULA, "FORMULA")] = None,
     init: Annotated[list[str] | None, _option("--init", _INIT, "A=1,B=0.5")] = None,
     norm: Annotated[str, _option("--norm", _NORM, "NAME")] = "squares",
+    x: Annotated[str | None, _option("--x", _X, "VALUE")] = None,
     problem: o.Problem,
     method: o.Method,
     reading: o.Reading,
@@ -51,22 +53,25 @@ def fit(
     """Fit formulas to the boundary, and print their parameters, standard errors and misfit.
 
     The fit is of b - (pin - rate (T - t)) against u = sigma^2 (T - t).
+    The loss is what stopping at the fitted curve earns less than stopping at the boundary.
     The standard errors describe noisy data, and mean little for an exact curve.
     --out writes the curve, the fit and the residuals, and --plot draws them.
     """
     from bbjax.cli import parsing
-    from bbjax.fitting.fit import NORMS
     from bbjax.reports.cases import each_case
-    from bbjax.reports.fit import UnsolvedError, fit_cases
+    from bbjax.reports.fit import MEASURES, UnsolvedError, fit_cases
     from bbjax.tables.write import write_table
 
     parsing.use_float64()
-    if norm not in NORMS:
-        raise ValueError(f"--norm must be {' or '.join(NORMS)}, got {norm!r}")
+    if norm not in MEASURES:
+        raise ValueError(f"--norm must be squares or max or earnings, got {norm!r}")
+    if file and norm == "earnings":
+        raise ValueError("--norm earnings does not apply to a FILE: it needs no points")
+    now = parsing.parse_number("--x", "0" if x is None else x)
     models = _parse_models(model, formula or [])
     start = _parse_init(init or [], models)
     if file:
-        parsing.refuse_unused("does not apply to a FILE", **method)
+        parsing.refuse_unused("does not apply to a FILE", x=x, **method)
     else:
         parsing.refuse_unused("needs a FILE", **reading)
     kind, grid = parsing.small_grid(problem)
@@ -79,12 +84,14 @@ def fit(
     source = _read(file, problem["T"], cases, reading) if file else solver
 
     try:
-        ranking = fit_cases(cases, source, models, start, norm)
+        ranking = fit_cases(cases, source, models, start, norm, now)
     except UnsolvedError as error:
         raise output.NotConvergedError(str(error)) from None
 
     if formula and any(case.inputs.get("sigma") != 1 for case in cases):
         output.note("in a formula, tau stands for u = sigma^2 (T - t)")
+    for cause in dict.fromkeys(found.note for found in ranking.fits if found.note):
+        output.note(f"no loss: {cause}")
     failed = [found.model for found in ranking.fits if not found.misfit["converged"]]
     if out and not failed:
         write_table(out, ranking.tables())
@@ -171,11 +178,12 @@ def _as_json(found: "Fitted", norm: str) -> dict[str, Any]:
 def _as_row(found: "Fitted", written: bool, models: int) -> dict[str, Any]:
     row: dict[str, Any] = found.case.inputs | ({"rank": found.rank} if models > 1 else {})
     row |= {"model": found.model, "points": len(found.curves["t"])}
+    misfit = {n: float(f"{v:.3g}") if n == "loss_error" else v for n, v in found.misfit.items()}
+    errors = {name: float(f"{error:.3g}") for name, error in found.standard_errors.items()}
     if written:  # Formulas differ in their names, which may also be those of other columns.
         listed = ", ".join(
-            f"{name} = {output.show(value)} (se {found.standard_errors[name]:.3g})"
+            f"{name} = {output.show(value)}" + (f" (se {errors[name]:.3g})" if errors else "")
             for name, value in found.params.items()
         )
-        return row | found.misfit | {"parameters, with standard errors": listed}
-    errors = {f"se({name})": float(f"{error:.3g}") for name, error in found.standard_errors.items()}
-    return row | found.params | found.misfit | errors
+        return row | misfit | {"parameters" + ", with standard errors" * bool(errors): listed}
+    return row | found.params | misfit | {f"se({name})": error for name, error in errors.items()}

@@ -20,9 +20,9 @@ def _numbers(flag: str, text: str, default: str) -> object:
 
 
 _PROCESSES = (
-    "bridge (the default), alpha, power, ou, gauss-markov, or random, whose pin is not known. "
-    "With gauss-markov, --sigma, --pull and --mean may be formulas in t, such as "
-    "`steps(0.2, 0.5, 0.4)`: a value, a time, a value."
+    "bridge (the default), alpha, power, ou, gauss-markov; random, whose pin is not known; or "
+    "motion, which has none. With gauss-markov, --sigma, --pull and --mean may be formulas in t, "
+    "such as `steps(0.2, 0.5, 0.4)`: a value, a time, a value."
 )
 _GAINS = "exp (the default), linear, or a formula in x such as `max(100 - exp(x), 0)`."
 _LISTS = "Lists: one for the whole grid, such as 0.25,0.5,1 or 0.25:1:4"
@@ -55,6 +55,7 @@ class Problem(TypedDict):
     mean: Annotated[str | None, _numbers("--mean", "For ou and gauss-markov, the mean.", "0")]
     spread: Annotated[str | None, _numbers("--spread", "For random, the pin's deviation.", "0")]
     start: Annotated[str | None, _numbers("--start", "For random, the log-price at time 0.", "0")]
+    drift: Annotated[str | None, _numbers("--drift", "For motion, the log-price's drift.", "0")]
     cost: Annotated[str | None, _numbers("--cost", "For round-trip, the cost of a trade.", "0")]
     deadline: Annotated[str | None, _numbers("--deadline", "The last time to stop.", "T")]
     offsets: Annotated[str | None, _list("--offsets", "For random: one is added to the pin.")]

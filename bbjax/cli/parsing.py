@@ -15,13 +15,13 @@ import numpy as np
 from bbjax.bridge import PROCESSES
 from bbjax.checks import ElementError
 from bbjax.cli.output import note
-from bbjax.goals import GAINS, GOALS
+from bbjax.gains import GAINS
+from bbjax.goals import GOALS
 from bbjax.numerics.expressions import Expression, parse
 from bbjax.reports.cases import Case, each_case
-from bbjax.solvers.lattice import Lattice
 from bbjax.solvers.problem import Problem
-from bbjax.solvers.solve import SOLVERS, as_solver
-from bbjax.solvers.solver import NeedsLattice, Solver
+from bbjax.solvers.solve import SOLVERS, as_solver, with_able_solver
+from bbjax.solvers.solver import Solver
 from bbjax.sweeps.inputs import LONGEST_LISTS, check_rows, input_names
 from bbjax.sweeps.rows.grids import Factor, Grid, Range, Records, Values
 from bbjax.tables.write import check_table_name, check_writable
@@ -130,16 +130,16 @@ def with_solver(
     work: Callable[[Solver], _Found], problem: Problem, grid: Grid, method: Mapping[str, Any]
 ) -> _Found:
     """`work` with the options' solver. If none was chosen, a refused gain goes to the lattice."""
-    try:
-        return work(parse_solver(problem, **method))
-    except NeedsLattice as refusal:
-        if any(value is not None for name, value in method.items() if name not in _fields(Lattice)):
-            raise
-        cause = refusal.cause.rpartition("; ")[0]
-    solver = parse_solver(problem, **{**method, "solver": Lattice.name})
-    check_rows(problem, grid, solver, value=False, whole=False)
-    note(f"using --solver lattice, since for spectral {cause}")
-    return work(solver)
+    solver = parse_solver(problem, **method)
+    if method["solver"] is not None:
+        return work(solver)
+
+    def announce(solver: Solver, reason: str) -> None:
+        check_rows(problem, grid, solver, value="", whole=False)
+        note(f"using --solver {solver.name}, since for spectral {reason}")
+
+    settings = {name: value for name, value in method.items() if value is not None}
+    return with_able_solver(work, problem, settings, announce)
 
 
 def parse_problem(options: Mapping[str, Any]) -> tuple[Problem, dict[str, Factor]]:

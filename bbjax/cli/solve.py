@@ -39,7 +39,7 @@ def solve(
 
     failed = [result for result in solved.results if not result["converged"]]
     if out and not failed:
-        write_table(out, solved.tables(with_edges=solver.general))
+        write_table(out, solved.tables())
     if plot and not failed:
         import bbjax.plots as plots
 
@@ -53,21 +53,22 @@ def solve(
         output.print_table([{k: r[k] for k in r if k not in long} for r in solved.results])
         if len(solved.problems) == 1:
             print()
-            output.print_table(_some_times(solved.problems[0], in_words=solver.general))
+            output.print_table(_some_times(solved.problems[0], solved.with_edges))
     if failed:
         unwritten = "; no file was written" * bool(out or plot)
-        raise output.NotConvergedError(f"for T = {failed[0]['T']:g}, {solved.doubt}{unwritten}")
+        raise output.NotConvergedError(f"for T = {failed[0]['T']:g}, {solved.warning}{unwritten}")
 
 
 def _some_times(whole: "Whole", in_words: bool) -> list[dict[str, Any]]:
-    from bbjax.sweeps.rows import spread
+    from bbjax.reports.cases import b_at, regions
 
-    goal, t = whole.case.problem.goal, whole.curves["t"]
-    verbs = {"": goal.name} if goal.stops == 1 else {"": "buy", "_sell": "then sell"}
-
-    def row(k: int) -> dict[str, Any]:
-        if in_words:
-            return {f"{verbs[s]} when": found.in_words(k) for s, found in whole.regions.items()}
-        return {f"b{s}(t)": whole.curves[f"b{s}"][k] for s in verbs}
-
-    return [{"t": t[k]} | row(k) for k in spread(len(t), 11)]
+    columns: dict[str, Any]
+    times, stages = whole.round_times(), whole.case.problem.goal.stages
+    if in_words:
+        verbs = [f"{'then ' * later}{stage.name} when" for later, stage in enumerate(stages)]
+        found = regions(whole.case.problem, whole.solutions, times).values()
+        columns = {v: map(r.in_words, range(len(times))) for v, r in zip(verbs, found, strict=True)}
+    else:
+        columns = {f"b{k}(t)": b_at(each, times) for k, each in whole.solutions.items()}
+    rows = zip(times, *columns.values(), strict=True)
+    return [dict(zip(["t", *columns], row, strict=True)) for row in rows]

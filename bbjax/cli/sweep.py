@@ -2,7 +2,7 @@
 
 import contextlib
 import signal
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypedDict
 
@@ -12,9 +12,8 @@ from bbjax.cli import options as o
 from bbjax.cli import output
 
 if TYPE_CHECKING:
-    from bbjax.solvers.problem import Problem
     from bbjax.sweeps.rows.grids import Grid
-    from bbjax.sweeps.tabulate import Result
+    from bbjax.sweeps.tabulate import Tabulated
     from bbjax.tables.table import Table
 
 MAX_IN_MEMORY = 10_000_000
@@ -35,24 +34,18 @@ Overwrite = Annotated[
 ]
 
 
-def _host_option(flag: str, text: str, **more: Any) -> object:
-    return Option(flag, help=text, show_default=False, rich_help_panel=_HOSTS, **more)
+def _host(flag: str, text: str, metavar: str | None = None, **more: Any) -> object:
+    return Option(flag, help=text, metavar=metavar, rich_help_panel=_HOSTS, **more)
 
 
 class Workers(TypedDict):
     """Who computes a dataset's parts."""
 
-    scheduler: Annotated[
-        str | None, _host_option("--scheduler", "Use a running Dask cluster.", metavar="ADDRESS")
-    ]
-    distributed: Annotated[bool | None, _host_option("--distributed", "Join a Slurm or MPI job.")]
-    coordinator: Annotated[
-        str | None, _host_option("--coordinator", "Where process 0 listens.", metavar="HOST:PORT")
-    ]
-    num_processes: Annotated[
-        int | None, _host_option("--num-processes", "How many there are.", min=1)
-    ]
-    process_id: Annotated[int | None, _host_option("--process-id", "Which this is, from 0.", min=0)]
+    scheduler: Annotated[str | None, _host("--scheduler", "Use a running Dask cluster.", "ADDRESS")]
+    distributed: Annotated[bool | None, _host("--distributed", "Join a Slurm or MPI job.")]
+    coordinator: Annotated[str | None, _host("--coordinator", "Process 0's address.", "HOST:PORT")]
+    num_processes: Annotated[int | None, _host("--num-processes", "How many there are.", min=1)]
+    process_id: Annotated[int | None, _host("--process-id", "Which this is, from 0.", min=0)]
 
 
 @o.grouped
@@ -85,7 +78,14 @@ def sweep(
     parsing.check_outputs(None if folder else out, plot=plot, source=source)
     if folder and source and source.resolve().is_relative_to(folder.resolve()):
         raise ValueError(f"cannot write {folder}: this command already reads it")
-    kind, grid, table = _parse_rows({**problem, **point}, source, reading)
+    kind, factors = parsing.parse_problem({**problem, **point})
+    if source:
+        from bbjax.cli.files import read_rows
+
+        kind, grid, table = read_rows(kind, factors, source, reading)
+    else:
+        parsing.refuse_unused("needs --from", **reading)
+        grid, table = parsing.make_grid(kind, factors), None
     advice = "" if folder else "; --out NAME.parquet takes more"
     parsing.check_size(grid, MAX_IN_DATASET if folder else MAX_IN_MEMORY, advice)
     names = None if columns is None else [name.strip() for name in columns.split(",")]
@@ -106,20 +106,6 @@ def sweep(
     _print_rows(result, as_json, saved=out is not None)
     if result.failures:
         raise output.NotConvergedError(result.sweep.describe_failures(result.failures))
-
-
-def _parse_rows(
-    options: Mapping[str, Any], source: Path | None, reading: Mapping[str, Any]
-) -> "tuple[Problem, Grid, Table | None]":
-    from bbjax.cli import parsing
-
-    kind, factors = parsing.parse_problem(options)
-    if source:
-        from bbjax.cli.files import read_rows
-
-        return read_rows(kind, factors, source, reading)
-    parsing.refuse_unused("needs --from", **reading)
-    return kind, parsing.make_grid(kind, factors), None
 
 
 @contextlib.contextmanager
@@ -147,11 +133,11 @@ def _connect(folder: Path | None, scheduler: str | None, **job: Any) -> Iterator
         try:
             yield {"hosts": hosts}
         finally:
-            hosts.part_ways()
+            hosts.disconnect()
 
 
 def _write_files(
-    result: "Result", grid: "Grid", table: "Table | None", out: Path | None, plot: Path | None
+    result: "Tabulated", grid: "Grid", table: "Table | None", out: Path | None, plot: Path | None
 ) -> None:
     from bbjax.sweeps.columns import case_clash
     from bbjax.tables.write import is_parquet, write_table
@@ -172,7 +158,7 @@ def _write_files(
         plots.sweep(plot, view(result, grid), result.sweep.problem.goal.name)
 
 
-def _print_rows(result: "Result", as_json: bool, saved: bool) -> None:
+def _print_rows(result: "Tabulated", as_json: bool, saved: bool) -> None:
     from bbjax.sweeps.rows import rows_of
 
     if as_json:

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array
 
 from bbjax.numerics.polynomials import horner
+from bbjax.numerics.roots import implicit_root
 
 _SMALL = 0.125  # Below this |k| the shape is a series, whose first ten terms reach rounding.
 _SERIES = [1 / math.factorial(j + 1) for j in range(11)]
@@ -64,45 +65,39 @@ def profile(k: Any, s: Any, y: Any, weights: Any, shift: Any, xp: ModuleType = j
 def best_rate(s: Array, y: Array, weights: Array) -> tuple[Array, Array]:
     """The k of least squares for one curve, and whether there is one. It is differentiable.
 
-    A scan over octaves of k finds the deepest valley, and Newton's method stays inside it. There
-    is no best k when the misfit goes on falling as k → ±∞.
+    A scan over octaves of k finds the deepest valley, and Newton's method stays inside it, taking
+    5 steps where bisection would take 50. There is no best k when the misfit goes on falling as
+    k → ±∞.
     """
-    eps = float(jnp.finfo(s.dtype).eps)
+    eps, data = float(jnp.finfo(s.dtype).eps), (s, y, weights)
+    s, y, weights = lax.stop_gradient(data)
 
-    def slope(k: Array) -> Array:
-        return profile(k, s, y, weights, lax.stop_gradient(jnp.maximum(k, 0))).slope[0]
+    def slope(k: Array, data: tuple[Array, Array, Array] = (s, y, weights)) -> Array:
+        return profile(k, *data, lax.stop_gradient(jnp.maximum(k, 0))).slope[0]
 
-    def search(slope: Any, _: Array) -> tuple[Array, Array]:
-        # Over a short span of s, it takes a large k to bend the curve.
-        unit = 1 / jnp.maximum(1 - jnp.min(s), eps)
-        octaves = _OCTAVES.astype(s.dtype)
-        rates = jnp.concatenate([-octaves[::-1], unit * octaves])[:, None]
-        squares = profile(rates, s[None], y[None], weights[None], jnp.maximum(rates, 0)).squares
-        best = jnp.clip(jnp.argmin(squares[:, 0]), 1, len(rates) - 2)
-        rounding = 16 * eps * jnp.sqrt(squares[best, 0] * jnp.sum(weights * y * y))
-        in_valley = jnp.minimum(squares[0, 0], squares[-1, 0]) > squares[best, 0] + rounding
+    # Over a short span of s, it takes a large k to bend the curve.
+    unit, octaves = 1 / jnp.maximum(1 - jnp.min(s), eps), _OCTAVES.astype(s.dtype)
+    rates = jnp.concatenate([-octaves[::-1], unit * octaves])[:, None]
+    squares = profile(rates, s[None], y[None], weights[None], jnp.maximum(rates, 0)).squares
+    best = jnp.clip(jnp.argmin(squares[:, 0]), 1, len(rates) - 2)
+    rounding = 16 * eps * jnp.sqrt(squares[best, 0] * jnp.sum(weights * y * y))
+    in_valley = jnp.minimum(squares[0, 0], squares[-1, 0]) > squares[best, 0] + rounding
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            low, k, high, _, count = state
-            value, curvature = jax.jvp(slope, (k,), (jnp.ones_like(k),))
-            low, high = jnp.where(value < 0, k, low), jnp.where(value > 0, k, high)
-            new = k - value / curvature
-            tolerance = eps**0.6 * (unit + jnp.abs(k))
-            newton = (curvature > 0) & (new > low - tolerance) & (new < high + tolerance)
-            new = jnp.where(newton, new, (low + high) / 2)
-            return low, new, high, jnp.abs(new - k) <= tolerance, count + 1
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, k, high, _, count = state
+        value, curvature = jax.jvp(slope, (k,), (jnp.ones_like(k),))
+        low, high = jnp.where(value < 0, k, low), jnp.where(value > 0, k, high)
+        new, tolerance = k - value / curvature, eps**0.6 * (unit + jnp.abs(k))
+        newton = (curvature > 0) & (new > low - tolerance) & (new < high + tolerance)
+        new = jnp.where(newton, new, (low + high) / 2)
+        return low, new, high, jnp.abs(new - k) <= tolerance, count + 1
 
-        _, k, _, done, _ = lax.while_loop(
-            lambda state: in_valley & ~state[3] & (state[4] < _MAX_STEPS),
-            advance,
-            (*lax.dynamic_slice_in_dim(rates[:, 0], best - 1, 3), jnp.array(False), jnp.array(0)),
-        )
-        return k, done.astype(s.dtype)  # custom_root gives this a tangent, so it must be floating.
-
-    k, done = lax.custom_root(
-        slope, jnp.zeros((), s.dtype), search, lambda f, x: x / f(jnp.ones_like(x)), has_aux=True
+    _, k, _, done, _ = lax.while_loop(
+        lambda state: in_valley & ~state[3] & (state[4] < _MAX_STEPS),
+        advance,
+        (*lax.dynamic_slice_in_dim(rates[:, 0], best - 1, 3), jnp.array(False), jnp.array(0)),
     )
-    return k, done > 0
+    return implicit_root(lambda k: slope(k, data), k), done
 
 
 def parameters(height: Array, k: Array, shift: Array, longest: Array) -> dict[str, Array]:

@@ -1,36 +1,40 @@
-"""`fit`: a formula for a boundary, by least squares or the least largest misfit."""
+"""`fit`: a formula for a boundary, by least squares, the least largest misfit, or any loss."""
 
 import dataclasses
 import functools
-import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from bbjax.checks import (
     ConvergenceWarning,
     Numbers,
     all_true,
-    as_floats,
     as_inputs,
     broadcast_shape,
     is_traced,
     require_not_after,
     snapped,
 )
-from bbjax.fitting.formulas import FORMULAS, Formula, Model, custom_formula, takes_tau_first
-from bbjax.fitting.least_squares import least_squares
-from bbjax.fitting.linear import Objective, epsilon, sums
+from bbjax.fitting.formulas import Model, as_formula, checked_init, warn_if_swapped
+from bbjax.fitting.linear import epsilon, sums
 from bbjax.fitting.minimax import minimax
+from bbjax.fitting.objectives import Smooth, Squares
 from bbjax.fitting.points import checked_points, require_enough
+from bbjax.fitting.search import checked_steps, minimise
 from bbjax.fitting.uncertainty import uncertainty
 from bbjax.numerics.blocks import map_blocks, on_cpu
 from bbjax.numerics.guards import broadcasting, nan_unless, safe_sqrt
+
+Loss = Callable[[Array, Array], Array]
 
 NORMS = ("squares", "max")
 _CPU_BLOCK = 131_072  # Points, for the ansatz. Other fits have more slopes and more varied ends.
@@ -66,28 +70,27 @@ class Fit:
 
     def boundary(self, t: Numbers) -> Array:
         """The fitted curve at times t ≤ T, which broadcast against the batch."""
-        t, T = as_inputs(t=t, T=self._T).values()
-        broadcast_shape(t=t, T=T)
-        require_not_after(t, T)
-        return _curve(self, snapped(t, T), T)
+        return fitted_curve(self._model, self.params, t, self._T)
 
 
-def _formula(model: str | Model, init: Any) -> Formula:
-    if isinstance(model, str):
-        return FORMULAS[model]
-    return custom_formula(model, sum(np.size(leaf) for leaf in jax.tree.leaves(init)))
+def fitted_curve(model: str | Model, params: Any, t: Numbers, T: Any) -> Array:
+    """A model at the times t ≤ T, for a batch of parameters that has T's shape."""
+    t, T = as_inputs(t=t, T=T).values()
+    broadcast_shape(t=t, T=T)
+    require_not_after(t, T)
+    return _curve(model, params, snapped(t, T), T)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 @broadcasting
-def _curve(fit: Fit, t: Array, T: Array) -> Array:
-    model = _formula(fit._model, None).model
+def _curve(chosen: str | Model, params: Any, t: Array, T: Array) -> Array:
+    model = as_formula(chosen, None).model
     for _ in range(T.ndim):
         model = jax.vmap(model)
     # Bring the batch's axes to the front, so that a model sees one set of parameters at a time.
     shape = jnp.broadcast_shapes(t.shape, T.shape)
     batch, extra = shape[len(shape) - T.ndim :], len(shape) - T.ndim
-    params = jax.tree.map(lambda p: jnp.broadcast_to(p, batch + p.shape[T.ndim :]), fit.params)
+    params = jax.tree.map(lambda p: jnp.broadcast_to(p, batch + p.shape[T.ndim :]), params)
     tau = jnp.moveaxis((T - t).reshape(-1, *batch), 0, -1)
     curve = jnp.moveaxis(model(params, tau), -1, 0).reshape(*shape[:extra], *batch)
     return nan_unless(t <= T, curve)
@@ -102,6 +105,9 @@ def fit(
     init: Any = None,
     weights: Numbers | None = None,
     norm: str = "squares",
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    loss: Loss | None = None,
 ) -> Fit:
     """Fit a formula in τ = T − t to the points (t, b).
 
@@ -120,6 +126,11 @@ def fit(
         weights: one for each point, such as 1/variance. A weight of 0 drops its point, whose t
             and b may then be NaN.
         norm: `"squares"` minimises Σ weight·misfit², and `"max"` the largest term of that sum.
+        optimizer: any optax optimiser, in place of the trust region. It is given `value`, `grad`
+            and `value_fn`, and sees your own model's parameters in the structure of `init`.
+        max_steps: the limit on `Fit.iterations`, by default 4,000.
+        loss: a smooth function of (predictions, targets) with a value for each point, such as
+            `optax.huber_loss`. Its weighted sum is minimised, by default with `optax.lbfgs()`.
 
     Raises:
         ValueError: for bad or too few points, a negative weight, or a model that is not finite at
@@ -136,24 +147,19 @@ def fit(
         >>> print(f"{params['A']:.3f} {params['B']:.3f}")
         -2.124 0.392
     """
-    if isinstance(model, str):
-        if model not in FORMULAS:
-            raise ValueError(f"model must be {' or '.join(FORMULAS)} or a function, got {model!r}")
-        if init is not None:
-            raise ValueError(f"init is for your own model: {model} finds its own start")
-    elif not callable(model):
-        raise TypeError(f"model must be a name or a function, got {model!r}")
-    elif not jax.tree.leaves(init):
-        raise ValueError("init must give the starting parameters of your own model")
     if not isinstance(norm, str) or norm not in NORMS:
         raise ValueError(f"norm must be {' or '.join(NORMS)}, got {norm!r}")
+    if loss is not None and not callable(loss):
+        raise TypeError(f"loss must be a function such as optax.huber_loss, got {loss!r:.60}")
+    if loss is not None and norm != "squares":
+        raise ValueError(f"give a loss or norm={norm!r}, not both")
+    max_steps = checked_steps(optimizer, max_steps)
     t, b, T, weights = checked_points(t, b, T, weights)
-    init = jax.tree.map(lambda leaf: as_floats(init=leaf)[0].astype(b.dtype), init)
-    require_enough(t, T, weights, _formula(model, init).free, pinned=isinstance(model, str))
-    result, fault = _fit_curves(t, b, T, weights, init, model, norm)
-    if callable(model) and takes_tau_first(model):
-        message = "model is called as model(params, tau), but its first argument is tau: swap them"
-        warnings.warn(message, stacklevel=2)
+    init = checked_init(model, init, b.dtype)
+    require_enough(t, T, weights, as_formula(model, init).free, pinned=isinstance(model, str))
+    method = _Method(model, norm, optimizer, loss)
+    result, fault = _fit_curves(method, t, b, T, weights, init, np.int32(max_steps))
+    warn_if_swapped(model)
     if not is_traced(result.converged) and not all_true(result.converged):
         _require_finite_start(np.asarray(fault), t, T)
         failed, total = np.sum(~np.asarray(result.converged)), result.converged.size
@@ -175,11 +181,30 @@ def _require_finite_start(fault: np.ndarray, t: Any, T: Any) -> None:
     )
 
 
+class _Method(NamedTuple):
+    """The arguments that a compiled fit is made for."""
+
+    model: str | Model
+    norm: str
+    optimizer: Any
+    loss: Loss | None
+
+
+def _mean_loss(loss: Any, curve: Array, b: Array, shares: Array) -> Array:
+    """The weighted mean loss, scaled to be ½ for a curve twice as high as the data."""
+    losses = jnp.asarray(loss(curve, b), b.dtype)
+    if losses.shape != b.shape:
+        raise ValueError(f"loss must give a number for each of the {len(b)} points")
+    unit = lax.stop_gradient(2 * jnp.abs(jnp.sum(shares * loss(2 * b, b), dtype=b.dtype)))
+    return jnp.sum(shares * losses) / jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)
+
+
 def _fit_curve(
-    t: Array, b: Array, T: Array, weights: Any, init: Any, model: str | Model, norm: str
+    method: _Method, t: Array, b: Array, T: Array, weights: Any, init: Any, max_steps: Array
 ) -> tuple[Fit, Array]:
     """One fit, and the first point at which a user's model is not finite at its start, or −1."""
-    formula = _formula(model, init)
+    model, norm, optimizer, loss = method
+    formula = as_formula(model, init)
     if weights is None:
         points, valid = jnp.asarray(len(b), b.dtype), T > 0
         shares, kept = 1 / points, jnp.array(True)
@@ -195,62 +220,62 @@ def _fit_curve(
     size, faults = sums(shares * jnp.abs(b), jnp.where(t <= T, 0 * (T - t), 1))
     valid &= jnp.isfinite(size) & (faults == 0)
     size = jnp.where(size == 0, 1, size)
-    b, roots = nan_unless(valid, b), safe_sqrt(shares)
-    problem = formula.pose(T - t, b, shares, init)
-    fault, bare = jnp.int32(-1), problem.bare_curve
-    if bare:
-        broken = kept & ~jnp.isfinite(bare(problem.start))
+    tau, b, roots = T - t, nan_unless(valid, b), safe_sqrt(shares)
+    start, curve_at, named, penalty, unguarded_at = formula.coordinates(tau, b, shares)
+    curve, unguarded, fault = curve_at(tau), unguarded_at and unguarded_at(tau), jnp.int32(-1)
+    if unguarded:
+        broken = kept & ~jnp.isfinite(unguarded(ravel_pytree(start)[0]))
         fault = jnp.where(valid & jnp.any(broken), jnp.argmax(broken).astype(fault.dtype), fault)
         valid &= fault < 0
 
-    def objective(stretch: Any) -> Objective:
+    def in_squares(stretch: Any) -> Squares:
         scale = roots * (stretch / size)
-        return Objective(
-            lambda theta: scale * (problem.curve(theta) - b),
-            lambda theta: problem.penalty(theta) / size,
-            (lambda theta: scale * (bare(theta) - b)) if bare else None,
+        return Squares(
+            lambda theta: scale * (curve(theta) - b),
+            lambda theta: penalty(theta) / size,
+            (lambda theta: scale * (unguarded(theta) - b)) if unguarded else None,
         )
 
-    found = least_squares(objective(1), problem.start)
+    def mean_loss(theta: Array) -> Array:
+        pull = jnp.sum((penalty(theta) / size) ** 2) / 2
+        return _mean_loss(loss, curve(theta), b, shares) + pull
+
+    objective: Smooth | Squares = Smooth(mean_loss) if loss else in_squares(1)
+    optimizer = optax.lbfgs() if loss and optimizer is None else optimizer
+    found = minimise(objective, start, optimizer, max_steps, is_rough=callable(model))
     if norm == "max":  # Its misfits have the size of the squares' root mean.
-        found = minimax(objective(jnp.sqrt(points)), found)
-    misfit = problem.curve(found.theta) - b
+        found = minimax(in_squares(jnp.sqrt(points)), found, max_steps)
+    factor = None if loss or norm == "max" else found.model.factor
+    misfit = curve(found.theta) - b
     squares = jnp.sum(shares * (misfit * (1 / size)) ** 2)
     # Even an exact fit is no surer than rounding allows.
     variance = (squares + (epsilon(b) / 4) ** 2) / (points - formula.free)
     numbers = (
-        problem.params(found.theta),
+        named(found.theta),
         size * safe_sqrt(squares),
         jnp.max(jnp.where(kept, jnp.abs(misfit), 0)),
-        uncertainty(objective(1), found, problem.params, variance),
+        uncertainty(in_squares(1), found.theta, factor, named, variance),
     )
     params, rmse, max_error, spread = jax.tree.map(functools.partial(nan_unless, valid), numbers)
     converged = found.converged & valid
     return Fit(params, rmse, max_error, converged, found.steps, T, model, *spread), fault
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(jax.jit, static_argnums=0)
 @broadcasting
 def _fit_curves(
-    t: Array, b: Array, T: Array, weights: Any, init: Any, model: str | Model, norm: str
+    method: _Method, t: Array, b: Array, T: Array, weights: Any, init: Any, max_steps: Array
 ) -> tuple[Fit, Array]:
-    arrays = t, b, T[..., None], weights
-    shape = jnp.broadcast_shapes(*(array.shape[:-1] for array in jax.tree.leaves(arrays)))
-    count, points = math.prod(shape), t.shape[-1]
-    t, b, T, weights = jax.tree.map(
-        lambda array: jnp.broadcast_to(array, (*shape, array.shape[-1])).reshape(
-            count, array.shape[-1]
-        ),
-        arrays,
+    shape = jnp.broadcast_shapes(
+        T[..., None].shape, *map(jnp.shape, jax.tree.leaves((t, b, weights)))
     )
-    if not count:  # An empty batch still traces one row, for the shapes.
-        t, b, T, weights = jax.tree.map(lambda a: jnp.pad(a, ((0, 1), (0, 0))), (t, b, T, weights))
+    rows = jax.tree.map(lambda array: jnp.broadcast_to(array, shape), (t, b, weights))
 
-    def fit_row(row: Array) -> tuple[Fit, Array]:
-        own = None if weights is None else jnp.broadcast_to(weights[row], points)
-        return _fit_curve(t[row], b[row], T[row, 0], own, init, model, norm)
+    def fit_row(row: Any) -> tuple[Fit, Array]:
+        T, (t, b, weights) = row
+        return _fit_curve(method, t, b, T, weights, init, max_steps)
 
     # A CPU is fastest on blocks that fit its cache, and each block stops when it is done.
-    block = _CPU_BLOCK if model == "ansatz" else _CPU_BLOCK // 4
-    size = max(1, block // points) if on_cpu() else None
-    return map_blocks(fit_row, np.arange(count, dtype=np.int32).reshape(shape), size)
+    block = _CPU_BLOCK if method.model == "ansatz" else _CPU_BLOCK // 4
+    size = max(1, block // shape[-1]) if on_cpu() else None
+    return map_blocks(fit_row, jnp.broadcast_to(T, shape[:-1]), size, rows)

@@ -1,8 +1,10 @@
 """The candidate formulas for a boundary, each a function of the time left τ = T − t."""
 
+import contextlib
 import functools
 import inspect
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,8 +16,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 import bbjax.shepp as shepp
+from bbjax.checks import as_floats
 from bbjax.fitting import ansatz
-from bbjax.fitting.linear import epsilon, sums
+from bbjax.fitting.linear import Residuals, epsilon
 from bbjax.numerics.guards import broadcasting, safe_sqrt
 from bbjax.numerics.polynomials import chebyshev_nodes, horner
 from bbjax.solvers.paper.curve import curve
@@ -26,28 +29,25 @@ Model = Callable[[Any, Array], Array]
 _SAMPLE = 32  # So many points find the ansatz's start.
 
 
-def _no_penalty(theta: Array) -> Array:
-    return theta[:0]
+class Coordinates(NamedTuple):
+    """A formula in the coordinates θ that suit an optimiser."""
 
-
-class Problem(NamedTuple):
-    """A fit in the coordinates θ that suit the optimiser."""
-
-    start: Array
-    curve: Callable[[Array], Array]
-    """The formula's value at each point."""
+    start: Any
+    """θ, before it is raveled."""
+    curve: Callable[[Array], Residuals]
+    """From the times left, the formula there as a function of θ."""
     params: Callable[[Array], Any]
-    penalty: Callable[[Array], Array] = _no_penalty
+    penalty: Callable[[Array], Array] = lambda theta: theta[:0]
     """Terms whose squares are added to the mean square of the misfit."""
-    bare_curve: Callable[[Array], Array] | None = None
+    unguarded: Callable[[Array], Residuals] | None = None
     """For a user's model, `curve` with no care for its derivatives at τ = 0."""
 
 
 class Formula(NamedTuple):
-    """A model, how to pose its fit from `(tau, b, weights, init)`, and its free parameters."""
+    """A model, its coordinates for the points `(tau, b, weights)`, and how many those are."""
 
     model: Model
-    pose: Callable[[Array, Array, Array, Any], Problem]
+    coordinates: Callable[[Array, Array, Array], Coordinates]
     free: int
 
 
@@ -56,7 +56,7 @@ def _ansatz(params: dict[str, Array], tau: Array) -> Array:
 
 
 @jax.jit
-def _bend(x: Array) -> Array:
+def _exprel2(x: Array) -> Array:
     """(e^x − 1 − x)/x². It ends in a division, so that XLA computes it once for all its uses."""
     small = jnp.abs(x) < 0.25
     series = [1 / math.factorial(j + 2) for j in range(12)]
@@ -67,8 +67,8 @@ def _bend(x: Array) -> Array:
 
 @jax.custom_jvp
 def _growth(k: Array, s: Array) -> Array:
-    """(e^(k·s) − 1)/k."""
-    return s * (1 + k * s * _bend(k * s))
+    """(e^(k·s) − 1)/k. With `ansatz.shape` here, the benchmark's fits take 1.3 times as long."""
+    return s * (1 + k * s * _exprel2(k * s))
 
 
 @_growth.defjvp
@@ -76,42 +76,40 @@ def _growth(k: Array, s: Array) -> Array:
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (k, s), (dk, ds) = primals, tangents
     value = _growth(k, s)
-    return value, s * s * (1 + (k * s - 1) * _bend(k * s)) * dk + (1 + k * value) * ds
+    return value, s * s * (1 + (k * s - 1) * _exprel2(k * s)) * dk + (1 + k * value) * ds
 
 
-def _ansatz_start(s: Array, b: Array, weights: Array) -> Array:
-    """H and k, roughly."""
-    thinned = not weights.ndim and len(s) >= 4 * _SAMPLE
-    if thinned:
-        stride = len(s) // _SAMPLE
-        s, b = s[stride // 2 :: stride], b[stride // 2 :: stride]
-    # The ansatz has f(1)/f(½) = 1 + e^(k/2). Read k off a parabola through the data.
-    m2, m3, m4, r1, r2 = sums(*(weights * s * term for term in (s, s * s, s**3, b, s * b)))
-    linear, square = m4 * r1 - m3 * r2, m2 * r2 - m3 * r1
-    ratio = jnp.nan_to_num((2 * linear + 3 * square) / (2 * linear + square), nan=1.0)
-    k = 2 * jnp.log(jnp.clip(ratio, 0.05, 20))
-    # Match the parabola's height where the points weigh the most.
-    middle = m3 / m2
-    start = jnp.stack([jnp.nan_to_num(r1 / m2 * middle / _growth(k, middle)), k])
+def _ansatz_coordinates(tau: Array, b: Array, weights: Array) -> Coordinates:
+    """H·(e^(k·s) − 1)/k, with s = √(τ/max τ): H stays well determined when A and B are not.
+
+    It starts from five Gauss-Newton steps on a sample. `ansatz.best_rate`, which a sweep uses on
+    32 points, takes five times as long on the benchmark's 1,001, and longer to compile on a sample.
+    """
+    tau, b, weights = lax.stop_gradient((tau, b, weights))
+    shares = (np.arange(_SAMPLE) + 0.5) / _SAMPLE
+    if weights.ndim:
+        counts = jnp.cumsum(weights > 0, dtype=b.dtype)
+        picks: Any = jnp.searchsorted(counts, counts[-1] * shares.astype(b.dtype))
+    else:
+        picks = (len(b) * shares).astype(int)
+    longest, size = jnp.sqrt(jnp.max(tau)), jnp.max(jnp.abs(b[picks]))
+    sample = jnp.sqrt(tau[picks]) / longest, b[picks] / size, weights[picks] if weights.ndim else 1
 
     def improve(_: int, theta: Array) -> Array:
-        best = ansatz.profile(theta[1], s, b, weights, 0.0)
-        step = best.slope / best.curvature
-        return jnp.where(jnp.abs(step) < 2, jnp.hstack([best.height, theta[1] - step]), theta)
+        best = ansatz.profile(theta[1], *sample, 0.0)
+        step = jnp.clip(best.slope / best.curvature, -2, 2)
+        return jnp.nan_to_num(jnp.hstack([size * best.height, theta[1] - step]))
 
-    # On a sample, Gauss-Newton steps cost almost nothing, and spare one over all the points.
-    return lax.fori_loop(0, 3, improve, start) if thinned else start
-
-
-def _pose_ansatz(tau: Array, b: Array, weights: Array, _: None) -> Problem:
-    """Fit H·(e^(k·s) − 1)/k, with s = √(τ/max τ): H stays well determined when A and B are not."""
-    longest = lax.stop_gradient(jnp.sqrt(jnp.max(tau)))
-    s = safe_sqrt(tau) / longest
-    height, k = _ansatz_start(*lax.stop_gradient((s, b, weights)))
+    height, k = lax.fori_loop(0, 5, improve, jnp.ones(2, b.dtype))
     unit = jnp.where(height == 0, 1, height)  # It keeps the slopes' squares in range.
-    return Problem(
+
+    def curve(tau: Array) -> Residuals:
+        s = safe_sqrt(tau) / longest
+        return lambda theta: (unit * theta[0]) * _growth(theta[1], s)
+
+    return Coordinates(
         jnp.stack([height / unit, k]),
-        lambda theta: (unit * theta[0]) * _growth(theta[1], s),
+        curve,
         lambda theta: ansatz.parameters(unit * theta[0], theta[1], jnp.zeros_like(k), longest),
     )
 
@@ -152,7 +150,7 @@ def _universal_constants() -> np.ndarray:
     return free
 
 
-def _pose_rational(tau: Array, b: Array, *_: Any) -> Problem:
+def _rational_coordinates(tau: Array, b: Array, weights: Array) -> Coordinates:
     """A short span of τ cannot pin down seven constants, so pull them gently to the universal."""
     start = jnp.asarray(_universal_constants().astype(b.dtype))
 
@@ -160,27 +158,41 @@ def _pose_rational(tau: Array, b: Array, *_: Any) -> Problem:
         named = dict(zip(_RATIONAL_FREE, theta, strict=True))
         return {"p1": jnp.asarray(shepp.constant(), b.dtype), **named}
 
-    return Problem(
+    return Coordinates(
         start,
-        lambda theta: _rational(params(theta), tau),
+        lambda tau: lambda theta: _rational(params(theta), tau),
         params,
         lambda theta: _RATIONAL_PULL * (theta - start),
     )
 
 
 FORMULAS = {
-    "ansatz": Formula(_ansatz, _pose_ansatz, 2),
-    "rational": Formula(_rational, _pose_rational, len(_RATIONAL_FREE)),
+    "ansatz": Formula(_ansatz, _ansatz_coordinates, 2),
+    "rational": Formula(_rational, _rational_coordinates, len(_RATIONAL_FREE)),
 }
 
 
-def takes_tau_first(model: Model) -> bool:
-    """Whether a model seems to be `f(tau, A)`, which would run with its arguments swapped."""
-    try:
-        names = list(inspect.signature(model, follow_wrapped=False).parameters)
-    except (TypeError, ValueError):
-        return False
-    return names[:1] == ["tau"] and names[1:2] != ["t"]  # In exp(−t/tau), tau is the parameter.
+def checked_init(model: str | Model, init: Any, dtype: Any) -> Any:
+    """`init` in this dtype, once it and the model are checked."""
+    if isinstance(model, str):
+        if model not in FORMULAS:
+            raise ValueError(f"model must be {' or '.join(FORMULAS)} or a function, got {model!r}")
+        if init is not None:
+            raise ValueError(f"init is for your own model: {model} finds its own start")
+    elif not callable(model):
+        raise TypeError(f"model must be a name or a function, got {model!r}")
+    elif not jax.tree.leaves(init):
+        raise ValueError("init must give the starting parameters of your own model")
+    return jax.tree.map(lambda leaf: as_floats(init=leaf)[0].astype(dtype), init)
+
+
+def warn_if_swapped(model: str | Model) -> None:
+    """Warn of a model that seems to be `f(tau, A)`, which has run with its arguments swapped."""
+    with contextlib.suppress(TypeError, ValueError):
+        names = list(inspect.signature(model, follow_wrapped=False).parameters)  # type: ignore[arg-type]
+        if names[:1] == ["tau"] and names[1:2] != ["t"]:  # In exp(−t/tau), tau is the parameter.
+            message = "model is called as model(params, tau), but its first argument is tau"
+            warnings.warn(f"{message}: swap them", stacklevel=3)
 
 
 def _call(model: Model, params: Any, tau: Array) -> Array:
@@ -201,8 +213,10 @@ def _call(model: Model, params: Any, tau: Array) -> Array:
         ) from error
 
 
-def custom_formula(model: Model, free: int) -> Formula:
-    """Wrap a user's model, which starts from `init`."""
+def as_formula(model: str | Model, init: Any) -> Formula:
+    """A formula by its name, or a user's model that starts from `init`."""
+    if isinstance(model, str):
+        return FORMULAS[model]
 
     @jax.jit  # A fit calls it in several places, and traces it once.
     def at(params: Any, tau: Array) -> Array:
@@ -227,13 +241,13 @@ def custom_formula(model: Model, free: int) -> Formula:
         edge = at(params, jnp.where(live, longest, jnp.where(same, beside, 0)))
         return jnp.where(live, inside, edge + lax.stop_gradient(jnp.where(same, exact - near, 0)))
 
-    def pose(tau: Array, b: Array, weights: Array, init: Any) -> Problem:
-        start, unravel = ravel_pytree(init)
-        return Problem(
-            start,
-            lambda theta: guarded(unravel(theta), tau),
+    def coordinates(*_: Array) -> Coordinates:
+        unravel = ravel_pytree(init)[1]
+        return Coordinates(
+            init,
+            lambda tau: lambda theta: guarded(unravel(theta), tau),
             unravel,
-            bare_curve=lambda theta: at(unravel(theta), tau),
+            unguarded=lambda tau: lambda theta: at(unravel(theta), tau),
         )
 
-    return Formula(guarded, pose, free)
+    return Formula(guarded, coordinates, sum(map(np.size, jax.tree.leaves(init))))

@@ -16,33 +16,14 @@ Vector = Float[Array, " params"]
 Residuals = Callable[[Vector], Float[Array, " points"]]
 
 
-class Objective(NamedTuple):
-    """What a fit minimises, in units in which the data have a norm near 1."""
-
-    misfit: Residuals
-    penalty: Residuals
-    """Terms whose squares are added, whatever the norm of the misfit. Most formulas have none."""
-    bare_misfit: Residuals | None = None
-    """For a user's formula, `misfit` without the guards that only outer derivatives need."""
-
-    @property
-    def wild(self) -> bool:
-        """Whether the formula is a user's: its start may be far off, and a slope may overflow."""
-        return self.bare_misfit is not None
-
-    def bare(self) -> "Objective":
-        """The same objective for a search, which compiles faster."""
-        return self._replace(misfit=self.bare_misfit or self.misfit)
-
-    def residuals(self, theta: Vector) -> Array:
-        """The misfit, followed by the penalty's terms."""
-        misfit, penalty = self.misfit(theta), self.penalty(theta)
-        return jnp.concatenate([misfit, penalty]) if len(penalty) else misfit
-
-
 def epsilon(array: Array) -> float:
     """The relative spacing of this array's dtype."""
     return float(jnp.finfo(array.dtype).eps)
+
+
+def rounding(array: Array) -> float:
+    """The error that a short formula leaves in a number of order 1."""
+    return 8 * epsilon(array)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -55,27 +36,23 @@ def norms(matrix: Array) -> Array:
     return jnp.sqrt(jnp.sum(matrix * matrix, axis=0))
 
 
-def _in_one_pass(array: Array) -> bool:
-    """A CPU takes several sums fastest side by side. It then adds in order, which costs digits."""
-    return array.dtype == jnp.float64 and len(array) <= 4096 and on_cpu()
-
-
 def sums(*arrays: Array) -> list[Array]:
     """The sum of each of some vectors of one length, with no derivative."""
     arrays = lax.stop_gradient(arrays)
-    if not _in_one_pass(arrays[0]):
+    # A CPU takes several sums fastest side by side. It then adds in order, which costs digits.
+    if arrays[0].dtype != jnp.float64 or len(arrays[0]) > 4096 or not on_cpu():
         return [jnp.sum(array) for array in arrays]
     zeros = [np.float64(0)] * len(arrays)
     return lax.reduce(list(arrays), zeros, lambda a, b: list(map(jnp.add, a, b)), [0])
 
 
-def linearise(residuals: Residuals, theta: Vector, wild: bool) -> tuple[Array, Array]:
+def linearise(residuals: Residuals, theta: Vector, may_overflow: bool) -> tuple[Array, Array]:
     """The residuals, and Jᵀ: a row of their slopes for each parameter."""
     units = jnp.eye(len(theta), dtype=theta.dtype)
     values, slopes = jax.vmap(lambda unit: jax.jvp(residuals, (theta,), (unit,)), 0, (None, 0))(
         units
     )
-    if wild:
+    if may_overflow:
         # 1/(1 + exp(800)) is 0, but the chain rule makes ∞/∞ of its slope. A difference does not.
         steps = epsilon(theta) ** 0.5 * jnp.where(theta == 0, 1, theta)
         differences = (jax.vmap(residuals)(theta + steps * units) - values) / steps[:, None]
@@ -108,7 +85,10 @@ def triangle(rows: Array) -> Array:
 
 
 def quick_triangle(first: Array, second: Array, third: Array) -> Array:
-    """`triangle` of three rows from one pass over them, which resolves half as many digits."""
+    """`triangle` of three rows from one pass over them, which resolves half as many digits.
+
+    It pays: with `triangle` in its place, the benchmark's 1,000 fits take 1.5 times as long.
+    """
     aa, ab, ac, bb, bc, cc = sums(
         *(a * b for a, b in itertools.combinations_with_replacement((first, second, third), 2))
     )
@@ -153,7 +133,8 @@ def stationary(function: Callable[[Vector], Array], at: Vector, basis: Array) ->
     """`at`, where `function` is stationary, with derivatives by the implicit function theorem.
 
     They are in whatever `function` closes over. The point moves in the span of the columns of
-    `basis`, which should suit the function's scale, and not where the function is flat.
+    `basis`, which should suit the function's scale, and not where the function is flat. It is
+    `numerics.roots.implicit_root` for a vector of coupled unknowns.
     """
 
     def solve_linear(hessian: Callable[[Vector], Vector], right: Vector) -> Vector:

@@ -13,8 +13,9 @@ from jax.scipy.linalg import block_diag, lu_factor, lu_solve
 from jaxtyping import Array
 
 from bbjax.fitting import linear
-from bbjax.fitting.least_squares import MAX_STEPS, Minimum
-from bbjax.fitting.linear import Objective, Vector, norms, product
+from bbjax.fitting.linear import Vector, norms, product
+from bbjax.fitting.objectives import Squares
+from bbjax.fitting.search import Minimum
 
 _INNER_STEPS = 60
 _LEAST_DAMPING = 1e-6
@@ -87,7 +88,7 @@ class _Descent(NamedTuple):
     converged: Array
 
 
-def _descend(objective: Objective, start: Vector, points: int) -> _Descent:
+def _descend(objective: Squares, start: Vector, points: int, max_steps: Array) -> _Descent:
     eps = linear.epsilon(start)
 
     def cost(residuals: Array) -> Array:
@@ -95,9 +96,7 @@ def _descend(objective: Objective, start: Vector, points: int) -> _Descent:
 
     def advance(state: _Descent) -> _Descent:
         theta, _, damping, bend, steps, _, _ = state
-        values, slopes = lax.stop_gradient(
-            linear.linearise(objective.residuals, theta, objective.wild)
-        )
+        values, slopes = objective.linearise(theta)
         # In these units the cost is 1, and a step of length 1 changes a typical misfit by 1.
         unit = jnp.sqrt(cost(values))
         basis = linear.axes(linear.triangle(slopes), theta).basis * points**0.5
@@ -109,7 +108,7 @@ def _descend(objective: Objective, start: Vector, points: int) -> _Descent:
         )
         step, prices = z[:-1], jnp.where(price > slack, price, 0)
         trial, change = theta + unit * product(basis, step), product(step, slopes)
-        reached = lax.stop_gradient(objective.residuals(trial)) / unit
+        reached = objective.linearise(trial)[0] / unit
 
         predicted, actual = 1 - cost(aim + change), 1 - cost(reached)
         noise, retry = 64 * eps + 8 * eps / unit, jnp.any(bend != 0)
@@ -133,15 +132,13 @@ def _descend(objective: Objective, start: Vector, points: int) -> _Descent:
     zeros = jnp.zeros(jax.eval_shape(objective.residuals, start).shape, start.dtype)
     damping, no = jnp.asarray(1e-3, start.dtype), jnp.array(False)
     first = _Descent(start, zeros[:points], damping, zeros, jnp.int32(0), no, no)
-    return lax.while_loop(lambda state: ~state.over & (state.steps < MAX_STEPS), advance, first)
+    return lax.while_loop(lambda state: ~state.over & (state.steps < max_steps), advance, first)
 
 
-def _balanced(objective: Objective, theta: Vector, prices: Array) -> Vector:
+def _balanced(objective: Squares, theta: Vector, prices: Array) -> Vector:
     """θ, which moves as it must for the largest misfits to stay equal and in balance."""
     count, points, signs = len(theta), len(prices), jnp.sign(prices)
-    values, slopes = lax.stop_gradient(
-        linear.linearise(objective.bare().residuals, theta, objective.wild)
-    )
+    values, slopes = objective.linearise(theta)
     height = jnp.max(jnp.abs(values[:points]))
     unit = jnp.sqrt(height**2 + jnp.sum(values[points:] ** 2)) + linear.epsilon(theta) ** 2
     basis = linear.axes(linear.triangle(slopes), theta).basis * points**0.5
@@ -159,17 +156,18 @@ def _balanced(objective: Objective, theta: Vector, prices: Array) -> Vector:
     return linear.stationary(lagrangian, jnp.pad(theta, (0, count + 2)), scales)[:count]
 
 
-def minimax(objective: Objective, squares: Minimum) -> Minimum:
+def minimax(objective: Squares, squares: Minimum, max_steps: Array) -> Minimum:
     """Go on from the least squares. θ is differentiable in whatever the objective closes over."""
     start = lax.stop_gradient(squares.theta)
-    misfit = lax.stop_gradient(objective.bare().misfit(start))
-    found = _descend(objective.bare(), start, len(misfit))
+    misfit = lax.stop_gradient((objective.unguarded or objective.misfit)(start))
+    found = _descend(objective, start, len(misfit), max_steps - squares.steps)
     # Where the formula is exact no misfit is the largest, and the two norms agree.
     exact = jnp.max(jnp.abs(misfit)) <= 32 * linear.epsilon(start)
     theta = _balanced(objective, found.theta, jnp.where(exact, 0, found.prices))
-    return Minimum(
-        jnp.where(exact, squares.theta, theta),
-        squares.steps + found.steps,
-        # If the squares found no minimum and nothing moved, this is their plateau too.
-        jnp.where(exact | (found.steps == 1), squares.converged, True) & (exact | found.converged),
+    # If the squares found no minimum and nothing moved, this is their plateau too.
+    converged = jnp.where(exact | (found.steps == 1), squares.converged, True)
+    return squares._replace(
+        theta=jnp.where(exact, squares.theta, theta),
+        steps=squares.steps + found.steps,
+        converged=converged & (exact | found.converged),
     )

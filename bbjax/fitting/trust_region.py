@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from bbjax.fitting.linear import Vector, norms, only_if, product
+from bbjax.fitting.linear import Vector, choose, norms, only_if, product
+from bbjax.fitting.objectives import Quadratic, Smooth
 
 SCALINGS = 3
 """The number of ways to measure a step: by its effect, against the parameters, and as it is."""
 
 
 class TrustState(NamedTuple):
-    """The region is |scale·step| ≤ radius."""
+    """The region is |scale·step| ≤ radius, about the best point so far."""
 
+    centre: Quadratic
     radius: Array
     length: Array
     """|scale·step| for the last step."""
@@ -28,33 +31,41 @@ class TrustState(NamedTuple):
     start: Vector
 
 
-def trust_region(scaling: Array | int) -> optax.GradientTransformationExtraArgs:
-    """The step that minimises |R·step + q| inside a region that follows the steps' success.
+def trust_region(scaling: Array | int = 0) -> optax.GradientTransformationExtraArgs:
+    """The step that minimises a quadratic model, inside a region that follows the steps' success.
 
-    With the Jacobian J = Q·R and the residuals r, `update` takes q = Qᵀr in place of a gradient,
-    `factor=R`, and `success=`: the last step's actual gain over its predicted one.
+    Call `update` as for `optax.lbfgs`, with the `params` and a `value_fn` that gives the model by
+    its Hessian, or else give a cheaper model as `quadratic`. After a step that raised the cost,
+    the next update goes back and takes a shorter one.
 
     Args:
         scaling: which of the `SCALINGS` gives the region its shape.
     """
 
-    def init(params: Vector) -> TrustState:
-        zero = jnp.zeros((), params.dtype)
-        return TrustState(zero, zero, jnp.zeros_like(params), params)
+    def init(params: Any) -> TrustState:
+        theta = ravel_pytree(params)[0]
+        blank = Quadratic.blank(theta)
+        return TrustState(blank, blank.value, blank.value, blank.projected, theta)
 
-    def update(
-        projected: Vector, state: TrustState, params: Vector, *, factor: Array, success: Array
-    ) -> tuple[Vector, TrustState]:
+    def update(updates: Any, state: TrustState, params: Any, **extra: Any) -> tuple[Any, Any]:
+        (theta, unravel), old, here = ravel_pytree(params), state.centre, extra.get("quadratic")
+        if here is None:
+            here = Smooth(lambda theta: extra["value_fn"](unravel(theta))).expand(theta)
+        change, improves = product(old.factor, theta - old.theta), here.improves_on(old)
+        predicted = -jnp.sum(change * (old.projected + change / 2))
+        success = jnp.where(predicted > old.noise, (old.value - here.value) / predicted, 0.5)
+        success = jnp.where(improves, success, 0)
+        centre = choose(improves | (state.radius == 0), here, old)
+        factor, projected = centre.factor, centre.projected
+
         steepest = jnp.maximum(state.steepest, norms(factor))
-        size = jnp.maximum(jnp.abs(params), jnp.abs(state.start))
+        size = jnp.maximum(jnp.abs(centre.theta), jnp.abs(state.start))
         scale = jnp.where(scaling == 0, steepest, jnp.where(scaling == 1, 1 / size, 1))
         scale = jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
-        radius = jnp.where(
-            success > 0.75, jnp.maximum(state.radius, 2 * state.length), state.radius
-        )
+        radius = jnp.maximum(state.radius, jnp.where(success > 0.75, 2 * state.length, 0))
         radius = jnp.where(success >= 0.25, radius, state.length / 4)
         # The first step may be as long as the parameters, but not take each through 0.
-        first = norms(scale * params) * jnp.where(scaling == 1, 0.3, 1)
+        first = norms(scale * centre.theta) * jnp.where(scaling == 1, 0.3, 1)
         radius = jnp.where(state.radius > 0, radius, jnp.where(first > 0, first, 1))
 
         # A parameter that adds nothing to the earlier ones has a row of zeros, and stays put.
@@ -65,7 +76,8 @@ def trust_region(scaling: Array | int) -> optax.GradientTransformationExtraArgs:
             factor,
             full,
         )
-        return step, TrustState(radius, norms(scale * step), steepest, state.start)
+        state = TrustState(centre, radius, norms(scale * step), steepest, state.start)
+        return unravel(centre.theta - theta + step), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

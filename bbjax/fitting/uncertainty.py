@@ -10,42 +10,45 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from bbjax.fitting import linear
-from bbjax.fitting.least_squares import Minimum
-from bbjax.fitting.linear import Objective, Vector, product
+from bbjax.fitting.linear import Vector, product
+from bbjax.fitting.objectives import Squares
 from bbjax.numerics.guards import broadcasting, safe_sqrt
 
 
 @jax.custom_jvp
-def _inverse_gram(rows: Array) -> Array:
-    """(rows·rowsᵀ)⁻¹ for rows that are orthonormal: the identity, but with its derivatives."""
-    return jnp.eye(len(rows), dtype=rows.dtype)
+def _inverse_gram(rows: Array, identity: Array) -> Array:
+    """(rows·rowsᵀ)⁻¹ for rows that are orthonormal: the `identity`, but with its derivatives."""
+    return identity
 
 
 @_inverse_gram.defjvp
 @broadcasting
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     inverse, half = _inverse_gram(*primals), product(tangents[0], primals[0].T)
     return inverse, -product(inverse, product(half + half.T, inverse))
 
 
 def uncertainty(
-    objective: Objective, found: Minimum, params: Callable[[Vector], Any], variance: Array
+    squares: Squares, theta: Vector, factor: Any, params: Callable[[Vector], Any], variance: Array
 ) -> tuple[Array, Any]:
     """The covariance, variance·(JᵀJ)⁻¹, of `params(θ)` raveled, and their standard errors.
 
+    `factor` is the `triangle` of the residuals' Jacobian, or None if that is not at hand.
     A parameter that the misfit does not determine has an infinite row and column.
     """
-    theta = found.theta
-    _, slopes = linear.linearise(objective.misfit, theta, objective.wild)
-    reusable = found.factor is not None and not len(objective.penalty(theta))
-    _, bare_slopes = linear.linearise(objective.bare().misfit, theta, objective.wild)
-    axes = linear.axes(found.factor if reusable else linear.triangle(bare_slopes), theta)
+    _, slopes = linear.linearise(squares.misfit, theta, squares.unguarded is not None)
+    if factor is None or len(squares.penalty(theta)):
+        factor = linear.triangle(squares.linearise(theta)[1][:, : slopes.shape[1]])
+    axes = linear.axes(factor, theta)
     moves = product(jax.jacfwd(lambda theta: ravel_pytree(params(theta))[0])(theta), axes.vectors)
     firm = jnp.where(axes.firm, moves, 0)
     # A standard error may be in range when its square is not.
     units = lax.stop_gradient(jnp.max(jnp.abs(firm), axis=1))
     rows = firm / jnp.where(units == 0, 1, units)[:, None]
-    scaled = variance * product(product(rows, _inverse_gram(product(axes.basis.T, slopes))), rows.T)
+    # `vmap` needs a value to be batched whenever its tangent is, so this one is not a constant.
+    identity = jnp.eye(len(theta), dtype=theta.dtype) + 0 * variance
+    inverse = _inverse_gram(product(axes.basis.T, slopes), identity)
+    scaled = variance * product(product(rows, inverse), rows.T)
     # Rounding alone gives every parameter a share of a loose axis, but less than of the firm ones.
     loose = jnp.max(jnp.abs(moves - firm), axis=1) > units
     covariance = (scaled + scaled.T) / 2 * (units[:, None] * units)

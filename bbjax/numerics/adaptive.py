@@ -26,7 +26,7 @@ class Cells(NamedTuple):
     """How many came before it."""
 
 
-class Verdict(NamedTuple):
+class Partial(NamedTuple):
     """What a rule found on some `Cells`."""
 
     sums: Any
@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 
 
 class Total(NamedTuple):
-    """The `Verdict`s that were accepted, added up, and how many there were in all."""
+    """The `Partial`s that were accepted, added up, and how many there were in all."""
 
     sums: Any
     size: Array
@@ -47,7 +47,7 @@ class Total(NamedTuple):
 
 
 def integrate(
-    rule: Callable[[Cells, Any], tuple[Verdict, Any]],
+    rule: Callable[[Cells, Any], tuple[Partial, Any]],
     last: Array,
     nothing: Total,
     tolerance: Array | float,

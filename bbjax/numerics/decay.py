@@ -28,7 +28,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), mean = primals, mean_decay(*primals)
     small = jnp.abs(x) < 0.1
     series = horner([-(j + 1) / math.factorial(j + 2) for j in range(10)], jnp.where(small, -x, 0))
-    slope = jnp.where(small, series, (jnp.exp(-x) - mean) / jnp.where(small, 1, x))
+    slope = jnp.where(small, series, jnp.exp(-x) - mean) / jnp.where(small, 1, x)
     return mean, slope * tangents[0]
 
 

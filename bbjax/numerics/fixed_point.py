@@ -1,14 +1,11 @@
-"""The one `lax.while_loop`, and the implicit derivative of a fixed point."""
+"""Iteration to a fixed point in a `lax.while_loop`, with a record of each step's error."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
-
-from bbjax.numerics.guards import broadcasting
 
 State = TypeVar("State")
 
@@ -54,63 +51,3 @@ def fixed_point(
         return new, error, error < jnp.maximum(tol, rounding)
 
     return iterate(step, start, max_steps, start.dtype)
-
-
-def implicit(
-    find: Callable[[Array], tuple[Array, Status]], slope: Callable[[Array, Array], Array]
-) -> Callable[[Array], tuple[Array, Status]]:
-    """Make the root `find(p)` differentiable in the scalar p, in both modes and to any order.
-
-    `slope(root, p)` is d root/dp by the implicit function theorem. The loop inside `find` is
-    never differentiated.
-    """
-
-    @jax.custom_jvp
-    def attach(root: Array, p: Array) -> Array:
-        return root
-
-    @attach.defjvp
-    @broadcasting
-    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        root, p = primals
-        along = forward_only(lambda p, root: slope(attach(root, p), p))
-        return attach(root, p), along(p, root) * tangents[1]
-
-    def solve(p: Array) -> tuple[Array, Status]:
-        root, status = find(lax.stop_gradient(p))
-        return attach(root, p), status
-
-    return solve
-
-
-def forward_only(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Differentiate `function(p, *constants)` in the scalar p by forward mode, whatever is asked.
-
-    One forward pass gives the whole Jacobian, so reverse mode need not store a loop's history.
-    """
-    wrapped = jax.custom_jvp(function)
-
-    @wrapped.defjvp
-    @broadcasting
-    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-        def with_slope(p: Array, *constants: Array) -> tuple[Any, Any]:
-            return jax.jvp(lambda p: function(p, *constants), (p,), (jnp.ones_like(p),))
-
-        out, slope = forward_only(with_slope)(*primals)
-        return out, jax.tree.map(lambda leaf: leaf * tangents[0], slope)
-
-    return wrapped
-
-
-def first_order_only(function: Callable[..., Any], message: str) -> Callable[..., Any]:
-    """`function`, whose second derivative raises `NotImplementedError` with this message."""
-
-    def refuse(*_: Any) -> Any:
-        raise NotImplementedError(message)
-
-    guard, wrapped = jax.custom_jvp(lambda primals: primals), jax.custom_jvp(function)
-    guard.defjvp(refuse)
-    wrapped.defjvp(
-        broadcasting(lambda primals, tangents: jax.jvp(function, guard(primals), tangents))
-    )
-    return wrapped

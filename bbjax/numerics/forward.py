@@ -27,31 +27,31 @@ _COLUMNS_AT_ONCE = 48
 Function = Callable[[Any, Any, Any], Array]
 
 
-def by_columns(function: Function, hasty: bool = False) -> Function:
+def by_columns(function: Function, optimise: bool = True) -> Function:
     """`function(numbers, points, constants)`, made differentiable in its first two arguments.
 
     The `points` are arrays that broadcast against the result. Each of its elements depends on its
     own point alone, so one column serves a whole array.
 
-    With `hasty`, the function and each of its Jacobians is a hasty `program`, which JAX's own rules
-    could not differentiate. The function must then be hashable, as a static argument.
+    Without `optimise`, the function and each of its Jacobians is such a `program`, which JAX's own
+    rules could not differentiate. The function must then be hashable, as a static argument.
     """
-    if hasty:
-        wrapped = jax.custom_jvp(lambda *arguments: _hastily(function, *arguments))
+    if not optimise:
+        wrapped = jax.custom_jvp(lambda *arguments: _unoptimised(function, *arguments))
     else:
         wrapped = jax.custom_jvp(in_turn(function) if isinstance(function, _Columns) else function)
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         changes, count = jax.tree.leaves(tangents[:2]), len(jax.tree.leaves(primals[0]))
-        moving = tuple(k for k, change in enumerate(changes) if _moves(change))
+        moving = tuple(k for k, change in enumerate(changes) if moves(change))
         shapes = tuple(changes[k].shape if k < count else None for k in moving)
         # On a CPU, batching the loops would take longer to trace than all else, and gain little.
-        together = _COLUMNS_AT_ONCE if hasty or not on_cpu() else None
+        together = _COLUMNS_AT_ONCE if not (optimise and on_cpu()) else None
         columns = _Columns(function, moving, shapes, together)
         if not columns.edges[-1]:
             out = wrapped(*primals)
             return out, jnp.zeros_like(out)
-        found = by_columns(columns, hasty)(*primals)
+        found = by_columns(columns, optimise)(*primals)
         return _combine(columns.edges, shapes, found, [changes[k] for k in moving])
 
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -115,10 +115,25 @@ def _combine(
     return found[0], sum(others, first)
 
 
-@functools.partial(program, static=1, hasty=True)
-def _hastily(function: Function, *arguments: Any) -> Array:
+@functools.partial(program, static=1, optimise=False)
+def _unoptimised(function: Function, *arguments: Any) -> Array:
     return function(*arguments)
 
 
-def _moves(tangent: Any) -> bool:
+def moves(tangent: Any) -> bool:
+    """Whether a tangent that a custom rule is given may be anything but 0."""
     return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating)
+
+
+def first_order_only(function: Callable[..., Any], error: Exception) -> Callable[..., Any]:
+    """`function`, whose second derivative raises this error."""
+
+    def refuse(*_: Any) -> Any:
+        raise error
+
+    guard, wrapped = jax.custom_jvp(lambda primals: primals), jax.custom_jvp(function)
+    guard.defjvp(refuse)
+    wrapped.defjvp(
+        broadcasting(lambda primals, tangents: jax.jvp(function, guard(primals), tangents))
+    )
+    return wrapped

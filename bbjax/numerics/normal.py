@@ -1,5 +1,6 @@
-"""The standard normal law on a few thousand points at once, and integrals against it."""
+"""The standard normal law, in forms that suit a vector unit, and integrals against it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +10,61 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
+from numpy.polynomial import chebyshev
 
 from bbjax.numerics.adaptive import gauss_error, last_terms
-from bbjax.numerics.gaussian import looped_mills_ratio
+from bbjax.numerics.polynomials import chebyshev_nodes, evaluate, regroup, sum_rows
 from bbjax.numerics.quadrature import gauss
 
 _MOST_PIECES = 16
+_MILLS_SCALE = 4.0
+
+
+@functools.partial(jax.jit, static_argnames="in_loop")
+def mills_ratio(x: Array, in_loop: bool = False) -> Array:
+    """R(x) = Φ(−x)/φ(x) for x ≥ 0, to rounding, without a branch or an exponential.
+
+    Its series is written out, which is the faster on large arrays, or else summed `in_loop`, which
+    is the faster on the few thousand numbers of the march.
+    """
+    t = _MILLS_SCALE / (_MILLS_SCALE + x)
+    if in_loop:
+        return t * sum_rows(np.array(_mills_series(x.dtype, 6), x.dtype), 2 * t - 1)
+    return t * evaluate(_mills_series(x.dtype, 4), 2 * t - 1)
+
+
+def log_mills_ratio(x: Array) -> Array:
+    """log R(x), for either sign of x."""
+    negative = x < 0
+    tail, square = mills_ratio(jnp.where(negative, -x, x)), jnp.where(negative, x, 0) ** 2 / 2
+    rest = math.sqrt(2 * math.pi) - tail * jnp.exp(-square)
+    return square + jnp.log(jnp.where(negative, rest, tail))
+
+
+@functools.cache
+def _mills_series(dtype: np.dtype, degree: int) -> list[list[float]]:
+    terms = 24 if dtype == np.float64 else 12
+
+    def over_t(y: np.ndarray) -> np.ndarray:
+        t = (y + 1) / 2
+        return np.array([exact_mills_ratio(x) for x in _MILLS_SCALE * (1 - t) / t]) / t
+
+    y = chebyshev_nodes(2 * terms)
+    values = over_t(y)
+    series = chebyshev.chebfit(y, values, terms - 1)
+    # Fitting the misfit again removes the least-squares solver's own rounding.
+    series = series + chebyshev.chebfit(y, values - chebyshev.chebval(y, series), terms - 1)
+    return regroup(series, degree)
+
+
+def exact_mills_ratio(x: float) -> float:
+    """R(x) for one number of either sign, on the host."""
+    if x < 2:
+        return math.sqrt(math.pi / 2) * math.exp(x * x / 2) * math.erfc(x / math.sqrt(2))
+    denominator = x  # Laplace's continued fraction; at x = 2 it needs about 100 terms.
+    for k in range(200, 0, -1):
+        denominator = x + k / denominator
+    return 1 / denominator
 
 
 def normal_density(xi: Array) -> Array:
@@ -24,8 +74,8 @@ def normal_density(xi: Array) -> Array:
 
 @jax.custom_jvp
 def normal_chance(xi: Array) -> Array:
-    """Φ, at a quarter of the cost of XLA's own."""
-    tail = normal_density(xi) * looped_mills_ratio(jnp.abs(xi))
+    """Φ, on a few thousand points, at a quarter of the cost of XLA's own."""
+    tail = normal_density(xi) * mills_ratio(jnp.abs(xi), in_loop=True)
     return jnp.where(xi < 0, tail, 1 - tail)
 
 

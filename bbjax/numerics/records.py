@@ -61,18 +61,22 @@ def as_leaf(name: str, value: Any) -> Any:
     return value
 
 
-def _child(value: Any) -> Any:
+def _child(record: Record, name: str, value: Any) -> Any:
     # A function that is a pytree, such as a `jax.tree_util.Partial`, keeps its leaves.
     plain = callable(value) and jax.tree_util.all_leaves([value])
-    return _Static(value) if plain or isinstance(value, str) else value
+    # A string is a name only in a field whose default is one. Elsewhere it is a label for optax.
+    is_name = isinstance(value, str) and isinstance(getattr(type(record), name, None), str)
+    return _Static(value) if plain or is_name else value
 
 
 def _flatten(record: Record) -> tuple[list[Any], None]:
-    return [_child(value) for value in vars(record).values()], None
+    return [_child(record, *field) for field in vars(record).items()], None
 
 
 def _flatten_with_keys(record: Record) -> tuple[list[tuple[Any, Any]], None]:
-    return [(jax.tree_util.GetAttrKey(k), _child(v)) for k, v in vars(record).items()], None
+    return list(
+        zip(map(jax.tree_util.GetAttrKey, vars(record)), _flatten(record)[0], strict=True)
+    ), None
 
 
 def _unflatten(cls: Any, _: None, children: Iterable[Any]) -> Any:

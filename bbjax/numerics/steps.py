@@ -12,6 +12,9 @@ from bbjax.checks import Numbers, as_floats, is_traced, require
 from bbjax.numerics.guards import broadcasting
 from bbjax.numerics.records import Record, as_leaf
 
+MAX_JUMPS = 4000
+"""Over ten years of daily steps. A solver's work grows as the square of their number."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Steps(Record):
@@ -21,7 +24,7 @@ class Steps(Record):
     are differentiable in both fields.
 
     Args:
-        times: where it jumps, strictly rising.
+        times: where it jumps, strictly rising. There may be up to 4,000.
         values: one more than the times.
 
     Example:
@@ -55,6 +58,10 @@ class Steps(Record):
             raise ValueError(
                 f"{name}'s Steps needs a list of times and a list of one more values, got the "
                 f"shapes {times.shape} and {values.shape}; use jax.vmap for a batch of them"
+            )
+        if len(times) > MAX_JUMPS:
+            raise ValueError(
+                f"{name}'s Steps may have at most {MAX_JUMPS:,} jumps, got {len(times):,}"
             )
         if not is_traced(times):
             rising = np.diff(np.asarray(times), prepend=-np.inf) > 0

@@ -1,10 +1,12 @@
-"""When and where each path first meets a rule, drawn exactly.
+"""When and where each path first meets a rule.
 
-Across a step, (Y − shift)/slope is a Brownian motion on the clock variance/slope². The rule is
+Across a step, (Y − shift)/slope is a Brownian motion on the clock variance/slope². A level is
 joined by the curves that are straight on that clock, which for `Bridge` are straight in time.
 Both the chance that a path meets such a curve and the moment that it does have closed forms.
+A region is looked at only between the steps.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +17,14 @@ from jaxtyping import Array
 
 from bbjax.bridge.process import Law, Process
 from bbjax.paths.walk import Paths, laws
+from bbjax.solvers.answer import Region
 
 _PIECES = 16
 
 
-class Steps(NamedTuple):
+class _Steps(NamedTuple):
     """The steps of a walk, on a first axis."""
 
-    left: Array
-    """The time to T before each, and after the last."""
     law: Law
     noise: Array
     """variance/slope, which for `Bridge` is σ² times the step's length."""
@@ -40,9 +41,11 @@ class Stop(NamedTuple):
     left: Array
     next_step: Array
     """The first step that starts no earlier."""
+    taken: Array
+    """How many steps it took to know of the stop."""
 
 
-def make_steps(bridge: Process, left: Array) -> Steps:
+def _make_steps(bridge: Process, left: Array) -> _Steps:
     """The steps between these times to T."""
     s, r = left[:-1] - left[1:], left[1:]
     # The clock runs to infinity at T, so it is stopped just before.
@@ -62,31 +65,60 @@ def make_steps(bridge: Process, left: Array) -> Steps:
     shares = jnp.where(gone + to_come > 0, gone / (gone + to_come), passed)
     start, end = (jnp.where(variance > 0, part / variance, 0.5) for part in (to_come, gone))
     noise = (variance / jnp.maximum(slope, jnp.finfo(s.dtype).tiny ** 0.25))[:, 0]
-    return Steps(left, columns(0), noise, shares, (start, end, first.shift - end * shift))
+    return _Steps(columns(0), noise, shares, (start, end, first.shift - end * shift))
+
+
+def step_keys(key: Array, count: int) -> Array:
+    """For each step, the keys of its move and of its chance crossing."""
+    return jax.vmap(jax.random.split)(jax.random.split(key, count))
+
+
+def _walk(key: Array, paths: Paths, law: Law, armed: Array, stops: Callable[..., Array]) -> Any:
+    """The first step k from `armed` on where `stops(k, key, x, new)`, and X at its two ends.
+
+    For a path that never stops, they are the count of steps and the ends of the last.
+    """
+    count, start = len(law.slope), paths.start
+
+    def step(carry: Any, leg: Any) -> tuple[Any, None]:
+        (x, index, before, after), (k, (move_key, cross_key), law) = carry, leg
+        new, held = paths.advance(move_key, k, x, law), index == count
+        index = jnp.where(held & (k >= armed) & stops(k, cross_key, x, new), k, index)
+        return (new, index, jnp.where(held, x, before), jnp.where(held, new, after)), None
+
+    legs = jnp.arange(count, dtype=jnp.int32), step_keys(key, count), law
+    return lax.scan(step, (start, jnp.full(start.shape, count, jnp.int32), start, start), legs)[0][
+        1:
+    ]
+
+
+def first_visit(key: Array, paths: Paths, left: Array, regions: Region, armed: Array) -> Stop:
+    """Stop in the `regions`, one for each of the times `left` to T, from the step `armed` on."""
+
+    def stops(k: Array, key: Array, x: Array, new: Array) -> Array:
+        edges, below = regions.edges[k][..., None, :], regions.stops_below[k][..., None]
+        return regions._replace(edges=edges, stops_below=below).holds(x)
+
+    law = laws(paths.bridge, left[:-1] - left[1:], left[1:])
+    visit, before, after = _walk(key, paths, law, armed, stops)
+    time = jnp.take_along_axis(left, visit[None], axis=0)[0]
+    return Stop(jnp.where(visit == len(left) - 1, after, before), time, visit + 1, visit)
 
 
 def first_crossing(
-    keys: Array, paths: Paths, steps: Steps, levels: Array, side: Array, armed: Array
+    keys: Array, paths: Paths, left: Array, levels: Array, side: Array, armed: Array
 ) -> Stop:
     """Stop at the level or on its `side`, from the step `armed` on."""
-    count, start, pin = len(steps.noise), paths.start, paths.own(paths.bridge.pin)
+    steps, count, pin = _make_steps(paths.bridge, left), len(left) - 1, paths.own(paths.bridge.pin)
 
-    def step(carry: Any, leg: Any) -> tuple[Any, None]:
-        # A path that has stopped keeps the two ends of the step in which it did.
-        (x, before, after, crossing), (k, key, law) = carry, leg
-        move_key, cross_key = jax.random.split(key)
-        new = paths.advance(move_key, x, law)
+    def stops(k: Array, key: Array, x: Array, new: Array) -> Array:
         old_gap, new_gap = side * (levels[k] - x), side * (levels[k + 1] - new)
         chance = jnp.exp(-2 * old_gap * new_gap / paths.own(steps.noise[k]))
-        meets = jax.random.uniform(cross_key, x.shape, x.dtype) < chance
-        held = crossing == count
-        crosses = held & (k >= armed) & (meets | (old_gap <= 0) | (new_gap <= 0))
-        ends = jnp.where(held, x, before), jnp.where(held, new, after)
-        return (new, *ends, jnp.where(crosses, k, crossing)), None
+        return (
+            (jax.random.uniform(key, x.shape, x.dtype) < chance) | (old_gap <= 0) | (new_gap <= 0)
+        )
 
-    first = start, start, start, jnp.full(start.shape, count, jnp.int32)
-    legs = jnp.arange(count, dtype=jnp.int32), jax.random.split(keys[0], count), steps.law
-    (_, before, after, crossing), _ = lax.scan(step, first, legs)
+    crossing, before, after = _walk(keys[0], paths, steps.law, armed, stops)
     index = jnp.minimum(crossing, count - 1)
 
     def at(array: Array, row: Array) -> Array:
@@ -111,14 +143,12 @@ def first_crossing(
 
     # Paths that never cross stop at the end, and a rule that comes in from infinity is met at the
     # step's end.
-    at_end, at_once = (
-        (crossing == count) | jnp.isinf(old_level),
-        (crossing < count) & (old_gap <= 0),
-    )
+    at_end = (crossing == count) | jnp.isinf(old_level)
+    at_once = (crossing < count) & (old_gap <= 0)
     price = jnp.where(at_once, before, jnp.where(at_end, after, price))
     passed = jnp.where(at_once, 0, jnp.where(at_end, 1, passed))
-    left = at(steps.left, index) * (1 - passed) + at(steps.left, index + 1) * passed
-    return Stop(price, left, crossing + ~at_once)
+    left = at(left, index) * (1 - passed) + at(left, index + 1) * passed
+    return Stop(price, left, crossing + ~at_once, crossing + ~at_once)
 
 
 def _crossing_share(key: Array, old_gap: Array, new_gap: Array, variance: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The stopping rules that have names."""
+"""Every way to give a stopping rule, made into one function of time."""
 
 import functools
 from collections.abc import Callable
@@ -10,87 +10,155 @@ from jaxtyping import Array
 
 import bbjax.shepp as shepp
 from bbjax.bridge import Bridge
-from bbjax.bridge.process import Process
-from bbjax.checks import all_true, is_traced
-from bbjax.goals import Goal, RoundTrip
-from bbjax.numerics.guards import broadcasting
-from bbjax.solvers.evaluate import regions_at, warn_unresolved
-from bbjax.solvers.lattice import Lattice
-from bbjax.solvers.problem import Problem, checked_problem
-from bbjax.solvers.solve import as_solver, boundary
-from bbjax.solvers.solver import NeedsLattice, Solver
+from bbjax.checks import as_real, broadcast_shape, is_traced, require
+from bbjax.solvers.answer import Region, Run
+from bbjax.solvers.method import Method, compiled
+from bbjax.solvers.problem import Problem
+from bbjax.solvers.solution import Solution, region_of
+from bbjax.solvers.solve import able_solver, as_solver, boundary
+from bbjax.solvers.solver import Solver
 
 Rule = Callable[[Any], Any]
-"""From times to levels, or to `Region`s. A round trip's gives a pair: to buy, and to sell."""
+"""From times to levels, or to a `Region`. A round trip's gives a pair: to buy, and to sell."""
 
 _FAR = 8  # So many deviations of X.
 
 
+@functools.partial(compiled, static=0)
 def stopping_side(problem: Problem) -> Array:
     """1 if the goal's first stop is at or above its level, and −1 if it is at or below."""
-    goal, pin = problem.goal, problem.bridge.pin
-    rising: Any = 1
-    if goal.tilt is None:
+    gain, pin, rising = problem.goal.payoff, problem.bridge.pin, jnp.array(True)
+    if not gain.closed_form:
         # A gain may be flat at the pin, as an option's is.
-        slope, far = goal.derivatives(pin)[1], _FAR * jnp.sqrt(problem.bridge.clock(problem.end))
-        slope = jnp.where(slope == 0, goal.payoff(pin + far) - goal.payoff(pin - far), slope)
-        rising = jnp.where(slope < 0, -1, 1)
-    return jnp.asarray(goal.sign * rising * (-1) ** (goal.stops - 1), pin.dtype)
+        slope, far = gain.derivatives(pin)[1], _FAR * jnp.sqrt(problem.bridge.clock(problem.end))
+        rising = ~(jnp.where(slope == 0, gain(pin + far) - gain(pin - far), slope) < 0)
+    return (problem.goal.stages[0].sign * jnp.where(rising, 1, -1)).astype(pin.dtype)
 
 
-def able_solver(problem: Problem, t: Array) -> Solver:
-    """The default solver, or `Lattice` for a concrete gain that the default refuses."""
-    solver = as_solver(None, problem)
-    try:
-        solver.check(problem, t)
-    except NeedsLattice:
-        return Lattice()
-    return solver
+def exact_solver(problem: Problem, t: Any, solver: Solver | None) -> Solver | None:
+    """What finds the optimal value: the default, unless that or `solver` finds whole regions."""
+    solver = solver or able_solver(problem, t)
+    return solver if solver.max_edges > 1 else None
 
 
-def _optimal(problem: Problem, t: Array, solver: Solver) -> Any:
-    def stage(goal: Goal) -> Any:
-        if not solver.general:
-            return boundary(problem.bridge, t, goal=goal, solver=solver)
-        regions = regions_at(solver, problem._replace(goal=goal), t)
-        if is_traced(regions) or all_true(regions.resolved):
-            return regions
-        # A rough region is still a rule, worth valuing where one can be told that it is rough.
-        warn_unresolved(solver, ~np.asarray(regions.resolved))
-        return regions._replace(resolved=jnp.ones_like(regions.resolved))
-
-    goal = problem.goal
-    return (stage(goal), stage(goal.sale())) if isinstance(goal, RoundTrip) else stage(goal)
+def _optimal(problem: Problem, t: Array, solver: Solver | None) -> Rule:
+    if solver is None and problem.is_paper:
+        return functools.partial(boundary, problem.bridge)
+    solver = solver or able_solver(problem, t)
+    stages = [_solved(problem._replace(goal=g), t, solver) for g in problem.goal.from_each_stage()]
+    return stages[0] if len(stages) == 1 else lambda times: [stage(times) for stage in stages]
 
 
-def _hold(problem: Problem, t: Array) -> Any:
-    never = jnp.full(np.shape(t), jnp.inf) * stopping_side(problem)
-    return never if problem.goal.stops == 1 else (never, -never)
+def _solved(problem: Problem, t: Array, solver: Solver) -> Rule:
+    solver.check(problem, t)
+    solver.advise(problem)
+    method = solver.method(problem)
+    run = method.run(problem, t)
+    # A rough region is still a rule, worth valuing where one can be told that it is rough.
+    if can_warn := not is_traced(run.result):
+        solver.warn(problem, run.result, method.progress(run), "bridges")
+    return functools.partial(_read, method, can_warn, run, problem)
 
 
-def _ansatz(problem: Problem, t: Array) -> Array:
+@functools.partial(compiled, static=2)
+def _read(method: Method, forgiving: bool, run: Run, problem: Problem, times: Array) -> Any:
+    answer = method.read(True, run, problem, times, None)
+    if (region := answer.region).edges.shape[-1] == 1:
+        return answer.b
+    return region._replace(resolved=region.resolved | forgiving)
+
+
+def _region(solution: Solution, times: Array) -> Region:
+    region = region_of(solution, times)  # A concrete solve has warned already, if it is rough.
+    return region._replace(resolved=region.resolved | (not is_traced(solution)))
+
+
+def _hold(problem: Problem, *_: Any) -> Rule:
+    never = jnp.inf * stopping_side(problem)
+    return lambda _: never if len(problem.goal.stages) == 1 else (never, -never)
+
+
+def _ansatz(problem: Problem, t: Array, _: Any) -> Rule:
     from bbjax.fitting.fit import fit  # Only this rule needs optax.
 
     bridge = problem.bridge
     horizon = jnp.asarray(bridge.sigma**2 * bridge.T, t.dtype)
     grid = horizon[..., None] * np.linspace(0, 1, 1001, dtype=t.dtype)
-    fitted = fit(grid, boundary(Bridge(horizon[..., None]), grid), horizon)
-    elapsed = jnp.minimum(bridge.sigma**2 * t, horizon)
-    return bridge.pin - bridge.rate * (bridge.T - t) + fitted.boundary(elapsed)
+    curve = fit(grid, boundary(Bridge(horizon[..., None]), grid), horizon).boundary
+    return lambda t: (
+        bridge.pin - bridge.rate * (bridge.T - t) + curve(jnp.minimum(bridge.sigma**2 * t, horizon))
+    )
 
 
-def _shepp(problem: Problem, t: Array) -> Array:
-    return shepp.boundary(Bridge(**problem.numbers()), t)
+def _shepp(problem: Problem, *_: Any) -> Rule:
+    return functools.partial(shepp.boundary, Bridge(**problem.numbers()))
 
 
-RULES: dict[str, Any] = {"optimal": _optimal, "ansatz": _ansatz, "shepp": _shepp, "hold": _hold}
+_RULES: dict[str, Any] = {"optimal": _optimal, "ansatz": _ansatz, "shepp": _shepp, "hold": _hold}
 
 
-def rules_for(
-    bridge: Process, goal: Goal | None = None, solver: Solver | None = None
-) -> dict[str, Rule]:
-    """The rules that this problem has, by name. `solver` finds the optimal one."""
-    (problem,) = checked_problem(bridge, goal)
-    names = RULES if problem.is_paper else ("optimal", "hold")
-    rules = RULES | {"optimal": functools.partial(_optimal, solver=as_solver(solver, problem))}
-    return {name: broadcasting(functools.partial(rules[name], problem)) for name in names}
+def rule_names(problem: Problem) -> list[str]:
+    """The names of this problem's rules."""
+    return list(_RULES) if problem.is_paper else ["optimal", "hold"]
+
+
+def finds_regions(rule: Any, problem: Problem, t: Array, solver: Solver | None) -> bool:
+    """Whether a rule gives regions rather than levels."""
+    if isinstance(rule, Solution):
+        return rule._solver.max_edges > 1
+    return isinstance(rule, str) and rule == "optimal" and bool(exact_solver(problem, t, solver))
+
+
+def as_rule(rule: Any, problem: Problem, t: Array, solver: Solver | None) -> tuple[Rule, Array]:
+    """The function of a rule from t on, and t, which gains the shape of a batch of curves."""
+    if isinstance(rule, str) and rule in rule_names(problem):
+        return _RULES[rule](problem, t, solver and as_solver(solver)), t
+    if callable(curve := getattr(rule, "boundary", None)):
+        shape = broadcast_shape(rule=curve(t), fields=np.empty(problem.shape, bool))
+        t = jnp.broadcast_to(t, shape)
+        if isinstance(rule, Solution) and finds_regions(rule, problem, t, solver):
+            if rule._goal.lists() and problem.dates is None:
+                raise ValueError("a Solution with dates is a rule only for a goal with dates")
+            curve = functools.partial(_region, rule)
+    elif not callable(curve := rule):
+        whose = f" for {problem.describe()}" if isinstance(rule, str) and rule in _RULES else ""
+        kinds = f"{', '.join(rule_names(problem))}{whose}, a function of t, a fit or a Solution"
+        raise ValueError(f"rule must be one of {kinds}, got {rule!r:.60}")
+
+    def read(times: Array) -> Any:
+        try:
+            return curve(times)
+        except (TypeError, ValueError) as error:
+            cause = f"at times of shape {times.shape}, from t to the end: {error}"
+            raise ValueError(f"the rule cannot be read {cause}") from error
+
+    return read, t
+
+
+def where_to_stop(rule: Rule, problem: Problem, times: Any, may_stop: Any = None) -> list[Any]:
+    """For each of the goal's stages, a `Region` or else checked levels with the times' shape."""
+    found, side = rule(times), stopping_side(problem)
+    if len(problem.goal.stages) == 1:
+        found = [found]
+    elif isinstance(found, Region) or not (isinstance(found, tuple | list) and len(found) == 2):
+        raise ValueError("a round trip's rule must return a pair: the levels to buy and to sell at")
+
+    def checked(levels: Any, turn: int) -> Any:
+        levels = as_real("the rule", levels)
+        xp = jnp if is_traced(levels, side, may_stop) else np
+        try:
+            levels = xp.broadcast_to(xp.asarray(levels, times.dtype), times.shape)
+        except ValueError:
+            shapes = f"times of shape {times.shape}, got the shape {np.shape(levels)}"
+            raise ValueError(f"the rule must give one level for each of its {shapes}") from None
+        never = xp.asarray(side) * turn * np.inf
+        levels = levels if may_stop is None else xp.where(may_stop, levels, never)
+        if xp is np:
+            allowed = ~np.isnan(levels) & (levels != -never)
+            require(
+                "the rule", levels, allowed, f"a log-price or {never.flat[0] if never.size else ''}"
+            )
+        return levels
+
+    stages = zip(found, (1, -1), strict=False)
+    return [each if isinstance(each, Region) else checked(each, turn) for each, turn in stages]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from bbjax.checks import (
 from bbjax.goals import Sell
 from bbjax.numerics.guards import broadcasting, nan_unless, safe_sqrt
 from bbjax.numerics.lists import first_items
+from bbjax.paths.importance import Drift
 from bbjax.solvers.problem import Problem
 
 MAX_CELLS = 500_000_000
@@ -41,6 +42,7 @@ class Paths(NamedTuple):
     start: Float[Array, "*batch paths"]
     drawn: Array | None
     """The index of each path's pin, unless there is only one."""
+    drift: Drift | None = None
 
     def own(self, array: Array) -> Array:
         """From a last axis for the pins, each path's own element."""
@@ -49,11 +51,15 @@ class Paths(NamedTuple):
         array = jnp.broadcast_to(array, (*self.drawn.shape[:-1], self.bridge.pin.shape[-1]))
         return jnp.take_along_axis(array, self.drawn, axis=-1)
 
-    def advance(self, key: Array, x: Array, law: Law) -> Array:
-        """Draw X after a step."""
+    def noise(self, key: Array, k: Any) -> Array:
+        """What moves each path in step k: a standard normal, and any drift."""
+        noise = jax.random.normal(key, self.start.shape, self.start.dtype)
+        return noise if self.drift is None else noise + self.drift.push(k)
+
+    def advance(self, key: Array, k: Any, x: Array, law: Law) -> Array:
+        """Draw X after step k, whose law this is."""
         pin, slope, shift, variance = map(self.own, (self.bridge.pin, *law))
-        noise = jax.random.normal(key, x.shape, x.dtype)
-        return pin + (x - pin) * slope + shift + safe_sqrt(variance) * noise
+        return pin + (x - pin) * slope + shift + safe_sqrt(variance) * self.noise(key, k)
 
 
 def start_paths(
@@ -61,15 +67,17 @@ def start_paths(
 ) -> Paths:
     """Paths of this shape, from x with the time `left` to T. Given its pin, each is Gaussian."""
     fields, drawn = {name: value[..., None] for name, value in bridge.numbers().items()}, None
+    widened = bridge.replace(**fields)
     if not bridge.pinned:
-        fields["pin"], belief = Problem(bridge, Sell()).map(
+        pins, belief = Problem(bridge, Sell()).map(
             lambda one, point: (one.bridge.pins(), one.bridge.belief(*point)), (left, x), None
         )
+        widened = widened.given_pin(pins)
         if belief.shape[-1] > 1:
             luck = jax.random.uniform(jax.random.fold_in(key, _PIN_STREAM), shape, x.dtype)
             passed = lax.stop_gradient(belief).cumsum(axis=-1)[..., None, :]
             drawn = (passed[..., :-1] <= luck[..., None] * passed[..., -1:]).sum(axis=-1)
-    return Paths(bridge.replace(**fields), jnp.broadcast_to(x[..., None], shape), drawn)
+    return Paths(widened, jnp.broadcast_to(x[..., None], shape), drawn)
 
 
 def laws(bridge: Process, s: Array, r: Array) -> Law:
@@ -150,7 +158,7 @@ def _simulate(key: Array, bridge: Process, t: Array, x0: Array, shape: tuple[int
     s, r = (jnp.moveaxis(a, -1, 0)[1:, ..., None] for a in jnp.broadcast_arrays(gaps, left))
 
     def step(x: Array, leg: tuple[Array, Law]) -> tuple[Array, Array]:
-        x = paths.advance(leg[0], x, leg[1])
+        x = paths.advance(leg[0], 0, x, leg[1])
         return x, x
 
     _, rest = lax.scan(step, start, (jax.random.split(key, len(s)), laws(paths.bridge, s, r)))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bbjax.goals import RoundTrip
 from bbjax.reports.regions import Regions
 from bbjax.solvers.problem import Problem
 from bbjax.solvers.solution import Solution, region_of
@@ -31,7 +30,7 @@ def each_case(
     problem: Problem, rows: Rows, solver: Solver, with_point: bool, whole: bool
 ) -> list[Case]:
     """The rows, checked for v if `with_point`, and for b from time 0 if `whole`."""
-    check_rows(problem, rows, solver, with_point, whole)
+    check_rows(problem, rows, solver, "the value" * with_point, whole)
     return [
         Case(
             with_inputs(problem, row), row if with_point else {n: row[n] for n in problem.numbers()}
@@ -54,9 +53,9 @@ def labels(cases: Sequence[Case]) -> list[str]:
 
 def stages(problem: Problem) -> dict[str, Problem]:
     """The problem and, for a round trip, its later sale, by the suffix of their results' names."""
-    goal = problem.goal
-    later = {"_sell": problem._replace(goal=goal.sale())} if isinstance(goal, RoundTrip) else {}
-    return {"": problem} | later
+    suffixes = ["", *(f"_{stage.name}" for stage in problem.goal.stages[1:])]
+    goals = problem.goal.from_each_stage()
+    return {k: problem._replace(goal=goal) for k, goal in zip(suffixes, goals, strict=True)}
 
 
 def solutions(problem: Problem, solver: Solver) -> dict[str, Solution]:
@@ -68,6 +67,14 @@ def curves(solved: dict[str, Solution]) -> dict[str, np.ndarray]:
     """The times of some `solutions`, and their boundaries: `b`, and a round trip's `b_sell`."""
     boundaries = {f"b{suffix}": np.asarray(solution.b) for suffix, solution in solved.items()}
     return {"t": np.asarray(solved[""].t)} | boundaries
+
+
+def b_at(solution: Solution, t: Any) -> np.ndarray:
+    """b at some times. If they are on the solution's grid, nothing has to be compiled for it."""
+    grid = np.asarray(solution.t)
+    index = np.minimum(np.searchsorted(grid, t), len(grid) - 1)
+    on_grid = np.array_equal(grid[index], t)
+    return np.asarray(solution.b)[index] if on_grid else np.asarray(solution.boundary(t))
 
 
 def regions(problem: Problem, solved: dict[str, Solution], t: Any) -> dict[str, Regions]:

@@ -1,19 +1,30 @@
 """For `bbjax fit`: formulas fitted to the boundary of each problem, and ranked."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from bbjax.fitting.fit import fit
+from bbjax.fitting.fit import fit, fitted_curve
+from bbjax.fitting.formulas import as_formula
+from bbjax.fitting.search import MAX_STEPS
 from bbjax.numerics.expressions import Expression
+from bbjax.paths.fit_rule import earn_most
+from bbjax.paths.follow import follow
 from bbjax.reports.cases import Case, labels
+from bbjax.solvers.problem import Problem, checked_problem
 from bbjax.solvers.solve import solve
 from bbjax.solvers.solver import Solver
 from bbjax.sweeps.rows import spread
+
+MEASURES = {"squares": "rmse", "max": "max_error", "earnings": "loss"}
+"""The norms, and what each ranks by."""
 
 Points = tuple[np.ndarray, np.ndarray]
 
@@ -42,9 +53,11 @@ class Fitted(NamedTuple):
     params: dict[str, float]
     standard_errors: dict[str, float]
     misfit: dict[str, Any]
-    """rmse, max_error and converged."""
+    """rmse, max_error, for a solved boundary loss and loss_error, and converged."""
     curves: dict[str, np.ndarray]
     """t, b, fitted and residual."""
+    note: str
+    """Why the loss is NaN, if `follow` refused the problem or the curve."""
 
 
 class Ranking(NamedTuple):
@@ -82,6 +95,7 @@ def fit_cases(
     models: Sequence[str | Expression],
     init: Mapping[str, float],
     norm: str,
+    x: float,
 ) -> Ranking:
     """Fit each model to b − (pin − rate·τ) against u = σ²τ, and rank them by the norm's misfit.
 
@@ -90,13 +104,14 @@ def fit_cases(
         source: what solves for each boundary, or the points (t, b) of one.
         models: names of built-in models, and formulas in one variable, which stands for u.
         init: where the formulas' parameters start, if not at 1.
-        norm: as for `fit`.
+        norm: one of the `MEASURES`.
+        x: the log-price at time 0, from which the rules earn. It plays no part with points.
     """
-    measure, by_case = "max_error" if norm == "max" else "rmse", []
+    by_case = []
     for case in cases:
-        points = _solved(case, source) if isinstance(source, Solver) else source
-        fits = [_fit_case(case, points, model, init, norm) for model in models]
-        fits.sort(key=lambda found: np.nan_to_num(found.misfit[measure], nan=math.inf))
+        points, start = (_solved(case, source), x) if isinstance(source, Solver) else (source, None)
+        fits = [_fit_case(case, points, model, init, norm, start) for model in models]
+        fits.sort(key=lambda found: np.nan_to_num(found.misfit[MEASURES[norm]], nan=math.inf))
         by_case.append([found._replace(rank=rank) for rank, found in enumerate(fits, 1)])
     return Ranking(by_case)
 
@@ -114,29 +129,65 @@ def _solved(case: Case, solver: Solver) -> Points:
     return t, b
 
 
+def _origin(problem: Problem, left: Any) -> Any:
+    """What a formula is measured from, with the time `left` to T."""
+    return problem.bridge.pin - problem.bridge.rate * left
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _earn_most(model: Any, problem: Problem, x: Array, init: Any, u: Array, gap: Array) -> Any:
+    """`fit_rule` for a formula in u that is measured from the origin, and starts near `gap`."""
+    plain = as_formula(model, init).coordinates(u, gap, jnp.ones(()))
+
+    def curve(left: Array) -> Any:
+        return lambda theta: _origin(problem, left) + plain.curve(problem.bridge.clock(left))(theta)
+
+    formula = plain._replace(curve=curve)
+    return earn_most(problem, 0 * x, x, 1.0, problem.bridge.T, formula, None, MAX_STEPS)
+
+
 def _fit_case(
-    case: Case, points: Points, model: str | Expression, init: Mapping[str, float], norm: str
+    case: Case, points: Points, model: Any, init: Mapping[str, float], norm: str, x: float | None
 ) -> Fitted:
-    (t, b), bridge = points, case.problem.bridge
+    """One fit, with its loss from the log-price x unless that is None."""
+    (t, b), (problem, start) = points, checked_problem(*case.problem, x=x or 0.0)
+    bridge, note = problem.bridge, ""
     left = np.maximum(bridge.T - t, 0)
-    origin, u = bridge.pin - bridge.rate * left, np.asarray(bridge.clock(left))
-    span = u.max() or 1.0
-    options: dict[str, Any] = {"model": model}
-    if isinstance(model, Expression):
-        start = {name: init.get(name, 1.0) for name in model.parameters}
-        options = {"model": _Written(model), "init": start}
+    u, gap = np.asarray(bridge.clock(left)), b - _origin(problem, left)
+    span, own = u.max() or 1.0, isinstance(model, Expression)
+    chosen = _Written(model) if own else model
+    first = {name: init.get(name, 1.0) for name in model.parameters} if own else None
+    plain = "max" if norm == "max" else "squares"  # A fit for earnings goes on from the squares.
     try:
-        found = fit(span - u, b - origin, span, norm=norm, **options)
+        found = fit(span - u, gap, span, model=chosen, init=first, norm=plain)
     except ValueError as error:
-        raise ValueError(f"{model}: {error}" if "init" in options else str(error)) from None
-    fitted = origin + np.asarray(found.boundary(span - u))
-    names = model.parameters if isinstance(model, Expression) else list(found.params)
+        raise ValueError(f"{model}: {error}" if own else str(error)) from None
+    params, errors, converged = found.params, found.standard_errors, found.converged
+    if norm == "earnings":
+        params, _, converged, _ = _earn_most(chosen, problem, start, first and params, u, gap)
+        errors = {}
+
+    def level(t: Any) -> Any:
+        left = jnp.maximum(bridge.T - t, 0)
+        return _origin(problem, left) + fitted_curve(chosen, params, -bridge.clock(left), 0.0)
+
+    fitted = np.asarray(level(t))
+    sizes = np.abs(fitted - b)
+    misfit = {"rmse": np.hypot.reduce(sizes) / len(b) ** 0.5, "max_error": sizes.max()}
+    if x is not None:
+        try:
+            outcome = follow(bridge, 0.0, x, goal=problem.goal, rule=level)
+            misfit |= {"loss": float(outcome.loss) + 0.0, "loss_error": float(outcome.error)}
+        except ValueError as error:
+            misfit, note = misfit | {"loss": math.nan, "loss_error": math.nan}, str(error)
+    names = model.parameters if own else list(params)
     return Fitted(
         case,
         str(model),
         1,
-        {name: float(found.params[name]) for name in names},
-        {name: float(found.standard_errors[name]) for name in names},
-        {name: getattr(found, name).item() for name in ("rmse", "max_error", "converged")},
+        {name: float(params[name]) for name in names},
+        {name: float(errors[name]) for name in names if errors},
+        misfit | {"converged": bool(converged)},
         {"t": t, "b": b, "fitted": fitted, "residual": fitted - b},
+        note,
     )

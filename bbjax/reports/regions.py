@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bbjax.solvers.answer import Region
 from bbjax.solvers.problem import Problem
-from bbjax.solvers.region import Region
 
 _NEAR = 6  # An edge so many deviations from the pin still matters to a path.
 
@@ -27,7 +27,7 @@ class Regions(NamedTuple):
         """What a solver `found` at the times t. On the last date there is no choice."""
         t, below = np.atleast_1d(t), np.atleast_1d(found.stops_below)
         if problem.dates is not None:
-            below = np.where(t >= problem.end, problem.goal.stops == 1, below)
+            below = np.where(t >= problem.end, problem.goal.stages[0].forced, below)
         return cls(t, np.atleast_2d(found.edges), below, problem)
 
     @property

@@ -1,20 +1,26 @@
 """For `bbjax simulate`: stopping rules tried on simulated paths of each problem."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from bbjax.checks import ConvergenceWarning
-from bbjax.paths import monte_carlo, rules_for, simulate
-from bbjax.paths.rules import Rule
-from bbjax.reports.cases import Case, stages
+from bbjax.numerics.expressions import Expression
+from bbjax.paths import monte_carlo, simulate
+from bbjax.paths.follow import Outcome, Unfollowable, follow
+from bbjax.paths.rules import as_rule, exact_solver, where_to_stop
+from bbjax.reports.cases import Case
 from bbjax.reports.regions import Regions
-from bbjax.solvers.region import Region
+from bbjax.solvers.answer import Region
+from bbjax.solvers.problem import checked_problem
 from bbjax.solvers.solve import value
 from bbjax.solvers.solver import Solver
+
+EXACT = ("exact_value", "exact_error", "loss", "mean_time")
+"""The figures from `follow`, which are NaN where it refuses."""
 
 _SAMPLE_STEPS = 500
 
@@ -25,9 +31,12 @@ class Trial(NamedTuple):
     case: Case
     seed: int
     v: float
-    rules: dict[str, Rule]
+    solver: Solver
+    rules: dict[str, Any]
     estimates: list[dict[str, Any]]
-    """For each rule: its name, value, standard error and mean stopping time."""
+    """For each rule: its name, what the paths gave, and any exact figures."""
+    outcomes: dict[str, Outcome | str]
+    """For each rule, what `follow` found, or what it does not take."""
     stops: dict[str, dict[str, np.ndarray]]
     """For each rule, if they were kept: every path's stopping time and proceeds."""
 
@@ -39,20 +48,24 @@ class Trial(NamedTuple):
         return t, np.asarray(simulate(key, problem.bridge, t, inputs["x"], paths))
 
     def levels(self, t: np.ndarray) -> dict[str, np.ndarray | Regions]:
-        """Where the rules stop, but for levels that are never reached. Dates replace the times."""
-        problem, drawn = self.case.problem, dict[str, np.ndarray | Regions]()
+        """Where the rules stop: `Regions`, or times and levels, unless none is ever reached."""
+        problem, start = checked_problem(*self.case.problem, t=t[0])
         if problem.dates is not None:
             t = np.union1d(t[0], np.maximum(problem.dates, t[0]))
-        problems = list(stages(problem).values())
+        goal, drawn = problem.goal, dict[str, np.ndarray | Regions]()
         for name, rule in self.rules.items():
-            found = rule(t)
-            trades = {"": found} if len(problems) == 1 else {", buy": found[0], ", sell": found[1]}
-            for (trade, where), stage in zip(trades.items(), problems, strict=True):
+            found = where_to_stop(as_rule(rule, problem, start, self.solver)[0], problem, t)
+            for where, stage, later in zip(found, goal.stages, goal.from_each_stage(), strict=True):
+                label = f"{name}, {stage.name}" if len(found) > 1 else name
                 if isinstance(where, Region):
-                    drawn[name + trade] = Regions.of(where, t, stage)
+                    drawn[label] = Regions.of(where, t, problem._replace(goal=later))
                 elif np.isfinite(where).any():
-                    drawn[name + trade] = np.asarray(where)
+                    drawn[label] = np.stack([t, where])
         return drawn
+
+    def laws(self, t: np.ndarray) -> dict[str, np.ndarray]:
+        """The chance of having stopped by these times, for each rule that `follow` takes."""
+        return {k: np.asarray(v.cdf(t)) for k, v in self.outcomes.items() if isinstance(v, Outcome)}
 
 
 def stop_tables(trials: Sequence[Trial]) -> Iterator[dict[str, np.ndarray]]:
@@ -67,33 +80,47 @@ def stop_tables(trials: Sequence[Trial]) -> Iterator[dict[str, np.ndarray]]:
 
 def try_rules(
     cases: Sequence[Case],
-    names: Sequence[str],
+    rules: Mapping[str, str | Expression],
     solver: Solver,
     seed: int,
     paths: int,
     steps: int | None,
     keep_stops: bool,
 ) -> list[Trial]:
-    """Value the named rules on the same paths. `solver` finds the optimal one.
+    """Value rules on the same paths, and exactly. `solver` finds the optimal one.
+
+    A rule is a name, or a formula in t and the time tau to T.
 
     Raises:
-        ConvergenceWarning: if a boundary or a value is not resolved.
+        ConvergenceWarning: if a boundary or a value is not resolved, or a few paths carry a mean.
     """
     trials, key = [], jax.random.key(seed)
     with warnings.catch_warnings(action="error", category=ConvergenceWarning):
         for case in cases:
             (bridge, goal), start = case.problem, (case.inputs["t"], case.inputs["x"])
-            # Any solver of a single boundary is held against the default's value.
-            v = float(value(bridge, *start, goal=goal, solver=solver if solver.general else None))
-            rules = rules_for(bridge, goal, solver)
-            trial = Trial(case, seed, v, {name: rules[name] for name in names}, [], {})
-            options: dict[str, Any] = {"paths": paths, "steps": steps, "solver": solver}
-            for name in names:
-                run = monte_carlo(key, bridge, *start, goal=goal, rule=name, **options)
+            exact = exact_solver(case.problem, start[0], solver)
+            v = float(value(bridge, *start, goal=goal, solver=exact))
+            own = {k: r if isinstance(r, str) else _of_t(r, bridge.T) for k, r in rules.items()}
+            trial = Trial(case, seed, v, solver, own, [], {}, {})
+            for name, rule in own.items():
+                options: dict[str, Any] = {"goal": goal, "rule": rule, "solver": solver}
+                run = monte_carlo(key, bridge, *start, paths=paths, steps=steps, **options)
                 times, proceeds = np.asarray(run.stopping_times), np.asarray(run.proceeds)
-                estimate = {"rule": name, "value": run.value, "standard_error": run.standard_error}
-                trial.estimates.append(estimate | {"mean_stopping_time": times.mean()})
+                row = {"rule": name, "value": run.value, "standard_error": run.standard_error}
+                row["mean_stopping_time"] = times.mean()
+                figures: list[Any] = [np.nan] * len(EXACT)
+                try:
+                    trial.outcomes[name] = found = follow(bridge, *start, **options)
+                    loss = goal.sign * (v - float(found.value))
+                    figures = [found.value, found.error, loss, found.mean_time]
+                except Unfollowable as error:
+                    trial.outcomes[name] = error.args[0]
+                trial.estimates.append(row | dict(zip(EXACT, figures, strict=True)))
                 if keep_stops:
                     trial.stops[name] = {"stopping_time": times, "proceeds": proceeds}
             trials.append(trial)
     return trials
+
+
+def _of_t(formula: Expression, T: Any) -> Any:
+    return lambda t: formula(t, np.maximum(T - np.asarray(t), 0))

@@ -6,10 +6,11 @@ import numpy as np
 
 from bbjax.reports.cases import Case, curves, labels, regions, solutions
 from bbjax.sweeps.compute_rows import Recipe
+from bbjax.sweeps.fits import ansatz
 from bbjax.sweeps.inputs import input_names, with_inputs
 from bbjax.sweeps.rows import rows_of, spread
 from bbjax.sweeps.rows.grids import Grid
-from bbjax.sweeps.tabulate import Result
+from bbjax.sweeps.tabulate import Tabulated
 
 _MOST_CELLS, _MOST_DOTS, _MOST_PANELS = 90_000, 2000, 4
 
@@ -26,7 +27,7 @@ class View(NamedTuple):
     """For each label: `cases.curves`, any `fitted` ansatz, and `Lattice`'s `regions`."""
 
 
-def view(result: Result, grid: Grid) -> View:
+def view(result: Tabulated, grid: Grid) -> View:
     """Every output over a grid in two inputs. For other rows, a few boundaries and outputs."""
     problem, recipe = result.sweep.problem, result.sweep.recipe
     inputs = input_names(problem)
@@ -50,15 +51,13 @@ def view(result: Result, grid: Grid) -> View:
 
 
 def _lines(recipe: Recipe, case: Case) -> dict[str, Any]:
-    solved, bridge = solutions(case.problem, recipe.solver), case.problem.bridge
+    solved = solutions(case.problem, recipe.solver)
     lines: dict[str, Any] = curves(solved)
     lines |= {f"b{k}": lines[f"b{k}"] * np.nan for k in solved if not solved[k].converged}
-    if recipe.solver.general:
+    if recipe.solver.max_edges > 1:
         found = regions(case.problem, solved, lines["t"])
         lines["regions"] = {k: found[k] for k in solved if solved[k].converged}
     row = {of: case.inputs[name] for name, (of, by) in recipe.columns.items() if not by}
     if "A" in row and "B" in row:
-        left = bridge.T - lines["t"]
-        rise = -row["A"] * np.expm1(row["B"] * np.sqrt(bridge.clock(left)))
-        lines["fitted"] = bridge.pin - bridge.rate * left + rise
+        lines["fitted"] = np.asarray(ansatz(case.problem, row["A"], row["B"], lines["t"]))
     return lines

@@ -15,21 +15,21 @@ from jaxtyping import Array
 
 from bbjax.bridge.process import Coefficients, When
 from bbjax.checks import eagerly, is_traced
+from bbjax.gains import WINDOW
 from bbjax.numerics.guards import broadcasting, nan_unless
 from bbjax.numerics.programs import program
 from bbjax.numerics.quadrature import gauss
-from bbjax.solvers.growth import growth, neutral_level, unit
 from bbjax.solvers.problem import Problem
+from bbjax.solvers.result import Result, first_failure
 from bbjax.solvers.solver import NeedsLattice
 
-WINDOW = 7.5
-"""How many standard deviations a quadrature may look: G must exist that far."""
 LIKELY = 6.0
-"""Beyond this many, a second boundary would move the first by less than 1e-8."""
+"""A second boundary beyond so many standard deviations would move the first by under 1e-8."""
 
 _TIMES = 48
 _CELLS = 256
 _BLOCK = 32
+_SHORTER, _MOST_TRIES = 0.9, 100  # A faulty horizon is cut to this share, at most so many times.
 
 
 class Fault(enum.IntEnum):
@@ -51,7 +51,7 @@ _CAUSES = {
 }
 
 
-class Survey(NamedTuple):
+class Diagnosis(NamedTuple):
     """What is wrong with one problem, and where; and the range of Y that was looked at."""
 
     fault: Array
@@ -60,20 +60,26 @@ class Survey(NamedTuple):
     low: Array
     high: Array
 
+    @property
+    def result(self) -> Array:
+        """The code of a solve that this fault rules out."""
+        in_domain = Result.BAD_ARGUMENT.unless(self.fault != Fault.FIELD)
+        return first_failure(in_domain, Result.NEEDS_LATTICE.unless(self.fault == Fault.NONE))
 
-def survey(problem: Problem, horizon: Array) -> Survey:
+
+def diagnose(problem: Problem, horizon: Array) -> Diagnosis:
     """Examine one problem, from the end back to `horizon`."""
     bridge, span = problem.bridge, problem.gap + horizon
     fault = jnp.where(bridge.functions_hold(span), Fault.NONE, Fault.FIELD)
-    found = Survey(fault, bridge.pin, horizon, *jnp.array([-jnp.inf, jnp.inf], horizon.dtype))
-    if problem.goal.tilt == 1:
+    found = Diagnosis(fault, bridge.pin, horizon, *jnp.array([-jnp.inf, jnp.inf], horizon.dtype))
+    if problem.goal.payoff.has_one_boundary:
         return found
     fractions = np.linspace(1, 0.01, _TIMES, dtype=horizon.dtype) ** 2
     left = horizon * fractions
     sde = bridge.coefficients(problem.gap + left, span)
-    level = neutral_level(problem, sde)
+    level = problem.goal.payoff.neutral_level(bridge, sde)
     crossed = ~jnp.isnan(level)
-    if problem.goal.tilt is None:
+    if not problem.goal.payoff.closed_form:
         level = jnp.where(crossed, level, sde.drift / sde.k)
         found, once = _examine_gain(problem, found, left, sde, level)
         crossed = crossed & once
@@ -84,11 +90,11 @@ def survey(problem: Problem, horizon: Array) -> Survey:
 
 
 def _examine_gain(
-    problem: Problem, found: Survey, left: Array, sde: Coefficients, level: Array
-) -> tuple[Survey, Array]:
+    problem: Problem, found: Diagnosis, left: Array, sde: Coefficients, level: Array
+) -> tuple[Diagnosis, Array]:
     """Look at G itself, and at the sign of H at each time."""
     bridge, goal, eps = problem.bridge, problem.goal, jnp.finfo(left.dtype).eps
-    s, r, size = left[0] - left[1:], problem.gap + left[1:], unit(problem, sde, left)
+    s, r, size = left[0] - left[1:], problem.gap + left[1:], problem.noise_scale(sde, left)
     law = bridge.transition(s, r, jnp.log1p(s / r), problem.gap + left[0])
 
     def reach(deviations: float) -> tuple[Array, Array]:
@@ -100,11 +106,13 @@ def _examine_gain(
     x = bridge.pin + y
     nodes, weights = np.insert(gauss(4), 0, 0, axis=1).astype(x.dtype)
     widths = jnp.diff(x, append=x[-1])
-    sampled = jnp.stack(goal.derivatives(x + widths * nodes[:, None]))
+    sampled = jnp.stack(goal.payoff.derivatives(x + widths * nodes[:, None]))
     gain, slope, _ = sampled[:, 0]
     typical = slope[jnp.argmin(jnp.abs(y - level[0]))]
 
-    # Across a kink or a jump, a derivative no longer integrates to the change that it should.
+    # Across a kink, a jump or a bend that a Gauss rule cannot follow, a derivative no longer
+    # integrates to the change that it should. The samples are needed anyway, so this costs less
+    # than a search for the kink's place.
     integrals = widths * (weights[:, None] * sampled[1:]).sum(axis=1)
     misfits = jnp.abs(jnp.diff(sampled[:2, 0], axis=1, append=sampled[:2, 0, -1:]) - integrals)
     local = jnp.abs(sampled[1]).max(axis=0) + jnp.abs(typical)
@@ -126,71 +134,71 @@ def _examine_gain(
 
     low, high = reach(LIKELY)
     offset, inside = y[:, None] - level, ((low <= y) & (y <= high))[:, None]
-    outward = growth(problem, sde, y[:, None])[0] * jnp.sign(typical) * jnp.sign(offset)
+    outward = goal.payoff.growth(bridge, sde, y[:, None])[0] * jnp.sign(typical) * jnp.sign(offset)
     noise = 64 * eps * (jnp.abs(bridge.rate * gain)[:, None] + sde.k * size * jnp.abs(typical))
     once = ~(inside & (jnp.abs(offset) > widths[0] / 4) & (outward > noise)).any(axis=0)
     return found._replace(low=low, high=high), once
 
 
-def holds_beyond(problem: Problem, found: Survey, sde: Coefficients, y: Array) -> Array:
-    """Whether a single boundary still looks right at those of these Y that the survey left out."""
-    rate, slope = growth(problem, sde, y)
-    rising = jnp.sign(
-        problem.goal.derivatives(problem.bridge.pin + (found.low + found.high) / 2)[1]
-    )
+def holds_beyond(problem: Problem, found: Diagnosis, sde: Coefficients, y: Array) -> Array:
+    """Whether a single boundary still looks right at any of these Y that was not examined."""
+    rate, slope = problem.goal.payoff.growth(problem.bridge, sde, y)
+    rising = problem.goal.payoff.direction(problem.bridge.pin + (found.low + found.high) / 2)
     outward = (y > found.high).astype(y.dtype) - (y < found.low)
     return jnp.all((outward == 0) | (rate * rising * outward <= 0) & (slope * rising >= 0))
 
 
 def sound_horizon(
     problem: Problem, when: When, horizon: Array, shared: bool
-) -> tuple[Array, Survey]:
-    """Each solve's horizon, with NaN where there may be no single boundary, and its survey.
+) -> tuple[Array, Diagnosis]:
+    """Each solve's horizon, with NaN where there may be no single boundary, and its diagnosis.
 
     A shared horizon is shortened instead, so that the elements nearer the end keep their numbers.
+    The diagnosis then has the fault that cut it short, and the range that the rest covers.
     """
     problem, when, start = lax.stop_gradient((problem, when, horizon))
-    solves = problem.replace(**problem.solves(when)[0])
+    solves = problem.solves()
 
-    def look(horizon: Array) -> Survey:
-        return solves.map(survey, horizon, None if is_safe else _BLOCK)
+    def look(horizon: Array) -> Diagnosis:
+        return solves.map(diagnose, horizon, None if is_safe else _BLOCK)
 
-    is_safe = problem.goal.tilt == 1 and not problem.bridge.functions()
+    is_safe = problem.goal.payoff.has_one_boundary and not problem.bridge.functions()
     if is_safe or not shared:
         found = look(start)
         return nan_unless(found.fault == Fault.NONE, horizon), found
 
-    def faulty(state: tuple[Array, Survey, Array]) -> Array:
-        return (state[1].fault != Fault.NONE) & ~jnp.isnan(state[0])
+    def shorten(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        horizon, earlier, faulty, count = state
+        nearer = when._replace(valid=when.valid & (when.left < _SHORTER * horizon))
+        horizon = jnp.where(faulty & (count > 0), problem.horizon(nearer, solves.shape), horizon)
+        found = look(horizon)
+        faulty = (found.fault != Fault.NONE) & ~jnp.isnan(horizon)
+        fault = jnp.where(earlier.fault == Fault.NONE, found.fault, earlier.fault)
+        return horizon, found._replace(fault=fault), faulty, count + 1
 
-    def shorten(state: tuple[Array, Survey, Array]) -> tuple[Array, Survey, Array]:
-        horizon, _, count = state
-        _, shorter, _ = problem.solves(
-            when._replace(valid=when.valid & (when.left < 0.9 * horizon))
-        )
-        horizon = jnp.where(faulty(state) & (count > 0), shorter, horizon)
-        return horizon, look(horizon), count + 1
-
-    unknown = jax.tree.map(lambda a: jnp.ones(a.shape, a.dtype), jax.eval_shape(look, start))
-    state = start, unknown, jnp.zeros((), jnp.int32)
-    state = lax.while_loop(lambda state: faulty(state).any() & (state[2] < 100), shorten, state)
-    return jnp.where(faulty(state), jnp.nan, state[0]), state[1]
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(look, start))
+    state = start, blank, jnp.ones(start.shape, bool), jnp.zeros((), jnp.int32)
+    horizon, found, faulty, _ = lax.while_loop(
+        lambda state: state[2].any() & (state[3] < _MOST_TRIES), shorten, state
+    )
+    return jnp.where(faulty, jnp.nan, horizon), found
 
 
 @program
 @broadcasting
-def _survey_batch(problem: Problem, t: Array) -> Survey:
-    numbers, horizon, _ = problem.solves(problem.when(t))
-    return problem.replace(**numbers).map(survey, horizon, _BLOCK)
+def _diagnose_batch(problem: Problem, t: Array) -> Diagnosis:
+    solves = problem.solves()
+    return solves.map(diagnose, problem.horizon(problem.when(t), solves.shape), _BLOCK)
 
 
 @broadcasting
 def require_single_boundary(problem: Problem, t: Any) -> None:
     """Refuse a concrete problem that may have no single boundary between t and the end."""
-    if problem.goal.tilt == 1 or is_traced(problem, t) or 0 in (*problem.shape, np.size(t)):
+    is_empty = 0 in (*problem.shape, np.size(t))
+    if problem.goal.payoff.has_one_boundary or is_traced(problem, t) or is_empty:
         return
     with eagerly():
-        found = jax.device_get(_survey_batch(problem, np.asarray(t, problem.dtype)))
+        found = jax.device_get(_diagnose_batch(problem, np.asarray(t, problem.dtype)))
     if np.any(faulty := found.fault > Fault.FIELD):
         index = np.unravel_index(np.argmax(faulty), faulty.shape)
         fault, x, left = (array[index] for array in found[:3])

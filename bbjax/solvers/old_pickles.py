@@ -1,53 +1,67 @@
-"""What serves only the pickles of earlier releases, which name modules that have since gone."""
+"""What serves only the pickles of earlier releases, which name classes that have moved or gone."""
 
 import importlib
 import sys
 import types
-from collections.abc import Callable
 from typing import Any
+
+import jax.numpy as jnp
+
+from bbjax.solvers.result import Result
 
 _MOVED = {
     "solvers.backward": {"Backward": "paper.backward.Backward"},
     "solvers.picard": {"Picard": "paper.picard.Picard", "picard_map": "paper.picard.picard_map"},
     "solvers.spectral.solver": {"Spectral": "spectral.Spectral", "_Refined": "spectral.Spectral"},
-    "solvers.spectral.collocation": {"Solved": "old_pickles.Discarded"},
-    "solvers.spectral.frame": {"Frame": "old_pickles.Discarded"},
-    "numerics.panels": {"Piecewise": "old_pickles.Discarded"},
 }
+# The private parts of a `Solution`. No module may use one of these names again.
+_GONE = (
+    "numerics.panels.Piecewise",
+    "solvers.domain.Survey",
+    "solvers.finite_difference.moving.Grid",
+    "solvers.lattice.table.Table",
+    "solvers.march.control.Curve",
+    "solvers.march.method.Solved",
+    "solvers.march.panels.Panels",
+    "solvers.region.Region",
+    "solvers.solution.Run",
+    "solvers.solver.Run",
+    "solvers.spectral.collocation.Solved",
+    "solvers.spectral.frame.Frame",
+)
 
 
-class Discarded:
-    """A part of a solver that no longer exists."""
+class _Discarded:
+    """It takes the place of a private class, whatever that held."""
 
-    def __new__(cls, *_: Any) -> "Discarded":
+    def __new__(cls, *_: Any) -> "_Discarded":
         return super().__new__(cls)
 
 
 def register_paths() -> None:
-    """Make the old modules importable. Nothing is loaded until a pickle asks for a name."""
+    """Put each old name where a pickle will look for it."""
 
-    def finder(homes: dict[str, str]) -> Callable[[str], Any]:
-        def find(name: str) -> Any:
-            if name not in homes:
-                raise AttributeError(name)
-            module, _, new_name = homes[name].rpartition(".")
-            return getattr(importlib.import_module(f"bbjax.solvers.{module}"), new_name)
-
-        return find
+    def module(path: str) -> types.ModuleType:
+        try:
+            return importlib.import_module(f"bbjax.{path}")
+        except ModuleNotFoundError:
+            return sys.modules.setdefault(f"bbjax.{path}", types.ModuleType(f"bbjax.{path}"))
 
     for path, homes in _MOVED.items():
-        module = sys.modules[f"bbjax.{path}"] = types.ModuleType(f"bbjax.{path}")
-        vars(module)["__getattr__"] = finder(homes)
+        for name, home in homes.items():
+            new_path, _, new_name = home.rpartition(".")
+            setattr(module(path), name, getattr(module(f"solvers.{new_path}"), new_name))
+    for path, _, name in (each.rpartition(".") for each in _GONE):
+        vars(module(path)).setdefault(name, _Discarded)
 
 
-def revived(fields: dict[str, Any], solve: Callable[..., Any]) -> dict[str, Any]:
-    """A `Solution`'s fields. If they hold an older solver's parts, the problem is solved again."""
-    from bbjax.solvers.finite_difference.moving import Grid
-    from bbjax.solvers.problem import checked_problem
+def upgraded(fields: dict[str, Any]) -> dict[str, Any]:
+    """A pickled `Solution`'s fields, without its run, and with a result if it had none.
 
-    state = fields["_run"].state
-    has_no_segments = isinstance(state, tuple) and len(state) == 4 and isinstance(state[0], Grid)
-    if not (isinstance(state, Discarded) or has_no_segments):
+    Such a pickle does not say why a solve failed, beyond what its problem shows.
+    """
+    if "result" in fields:
         return fields
-    (problem,) = checked_problem(fields["_bridge"], fields["_goal"])
-    return fields | {"_run": solve(problem, fields["_solver"])._run}
+    failure = jnp.where(fields["_bridge"].is_valid(), Result.WORK_LIMIT, Result.BAD_ARGUMENT)
+    result = jnp.where(fields["converged"], Result.OK, failure).astype(jnp.int32)
+    return fields | {"result": result, "_run": None}

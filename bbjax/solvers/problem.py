@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array
 
 from bbjax.bridge import Bridge
-from bbjax.bridge.process import Process, When, checked
+from bbjax.bridge.process import Coefficients, Process, When, checked
 from bbjax.checks import Numbers, broadcast_shape, is_traced, require, require_not_after, snapped
-from bbjax.goals import GAINS, MAX_DATES, Goal, Sell
+from bbjax.gains import GAINS
+from bbjax.goals import MAX_DATES, Goal, Sell
 from bbjax.numerics.blocks import map_blocks
 from bbjax.numerics.closures import close
 from bbjax.numerics.lists import as_list, first_items
@@ -78,9 +79,7 @@ class Problem(NamedTuple):
     def gap(self) -> Any:
         """The time from the end to T."""
         T = self.bridge.T
-        if self.deadline is None:
-            return jnp.zeros_like(T)
-        return jnp.where(self.deadline < T, T - self.deadline, 0)
+        return jnp.zeros_like(T) if self.deadline is None else T - self.bridge.end(self.deadline)
 
     @property
     def extras(self) -> list[str]:
@@ -89,7 +88,7 @@ class Problem(NamedTuple):
             f"a {type(self.bridge).__name__}": not self.bridge.pinned,
             "dates": self.dates is not None,
             "a cost": "cost" in self.goal.numbers(),
-            "a round trip's deadline": self.goal.stops == 2 and self.deadline is not None,
+            "a round trip's deadline": len(self.goal.stages) > 1 and self.deadline is not None,
         }
         return [words for words, holds in has.items() if holds]
 
@@ -104,6 +103,11 @@ class Problem(NamedTuple):
     def is_stationary(self) -> bool:
         """Whether b depends on T and t through T − t alone, so that one solve serves every T."""
         return self.deadline is None and not self.bridge.functions() and self.bridge.pinned
+
+    def noise_scale(self, sde: Coefficients, left: Array) -> Array:
+        """The size of the noise with this time left, before the pull or a deadline takes over."""
+        closing = 0 if self.deadline is None else jnp.where(self.gap > 0, 1 / left, 0)
+        return jnp.sqrt(sde.variance / (sde.k + closing))
 
     def when(self, t: Array) -> When:
         """The time t, counted back from the end."""
@@ -121,25 +125,28 @@ class Problem(NamedTuple):
         fractions = jnp.asarray(fractions, self.dtype).reshape(-1, *[1] * len(self.shape))
         return When(left * fractions, live & (fractions != 0), valid)
 
-    def solves(self, when: When) -> tuple[dict[str, Array], Array, bool]:
-        """The distinct solves that these times need: their numbers, and how far back each goes.
+    def solves(self) -> "Problem":
+        """The distinct problems to solve. Where b depends on T − t alone, one serves every T."""
+        return self.replace(T=jnp.ones((), self.dtype)) if self.is_stationary else self
 
-        The last result says whether elements share a solve. An invalid one sets no horizon, and
-        a solve with no valid element has the horizon NaN.
+    def horizon(self, when: When, shape: tuple[int, ...], longest: Any = None) -> Array:
+        """How far back from the end each of some solves must reach, to serve these times.
+
+        The solves have this `shape`, and the times along its other axes share one. An invalid time
+        has no say, and a solve with no valid one has the horizon NaN. `longest` is the most time
+        left in any other batch that shares these solves, and must get the same numbers.
         """
-        numbers = self.numbers()
-        if self.is_stationary:
-            numbers["T"] = jnp.ones((), self.dtype)
-        shape = np.broadcast_shapes(*map(np.shape, numbers.values()))
         # With no time left there is still a curve to hold, and rounding blurs a very short one.
         least = jnp.finfo(self.dtype).eps ** (1 / 3) * lax.stop_gradient(self.bridge.T)
         short = when.left == 0 if self.is_stationary else when.left < least
         left = jnp.where(when.valid, jnp.where(short, least, when.left), -jnp.inf)
         padded = (1,) * (left.ndim - len(shape)) + shape
-        axes = tuple(axis for axis, size in enumerate(padded) if size != left.shape[axis])
-        if axes:
+        if axes := tuple(axis for axis, size in enumerate(padded) if size != left.shape[axis]):
             left = lax.stop_gradient(left).max(axes, initial=-jnp.inf)
-        return numbers, jnp.where(left > 0, left, jnp.nan).reshape(shape), bool(axes)
+        horizon = jnp.where(left > 0, left, jnp.nan).reshape(shape)
+        if longest is None:
+            return horizon
+        return lax.stop_gradient(jnp.maximum(horizon, longest)).astype(self.dtype)
 
     def map(self, function: Callable[["Problem", Any], Any], arrays: Any, size: int | None) -> Any:
         """`function` of each problem of the batch and its element of `arrays`, `size` at a time."""

@@ -1,24 +1,27 @@
 """`boundary`, `value` and `solve`: where a process, a goal and a solver meet."""
 
-import warnings
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from bbjax.bridge.process import Process
-from bbjax.checks import ConvergenceWarning, Numbers, all_true, is_traced
+from bbjax.checks import Numbers, all_true, is_traced, require
 from bbjax.goals import Goal
 from bbjax.numerics.guards import broadcasting
-from bbjax.solvers.evaluate import answer
+from bbjax.solvers.answer import Answer
 from bbjax.solvers.finite_difference import FiniteDifference
 from bbjax.solvers.lattice import Lattice
 from bbjax.solvers.paper.backward import Backward
 from bbjax.solvers.paper.picard import Picard
 from bbjax.solvers.paper.table import exact_boundary, exact_value
 from bbjax.solvers.problem import Problem, checked_problem
-from bbjax.solvers.solution import Solution, find_solution
-from bbjax.solvers.solver import Solver
+from bbjax.solvers.result import Result
+from bbjax.solvers.solution import Solution, find_solution, progress_of
+from bbjax.solvers.solver import NeedsLattice, Solver
 from bbjax.solvers.spectral import Spectral
 
 SOLVERS: dict[str, type[Solver]] = {
@@ -26,6 +29,7 @@ SOLVERS: dict[str, type[Solver]] = {
 }
 
 _SPECTRAL, _LATTICE = Spectral(), Lattice()
+_Found = TypeVar("_Found")
 
 
 def boundary(
@@ -63,7 +67,7 @@ def boundary(
     solver = as_solver(solver, problem)
     solver.check(problem, t)
     solver.advise(problem)
-    return answer(solver, problem, t)
+    return _number(solver, problem, t, None)
 
 
 def value(
@@ -93,11 +97,30 @@ def value(
     """
     problem, t, x = checked_problem(bridge, goal, t=t, x=x)
     solver = as_solver(solver, problem)
-    solver.check(problem, t, value=True)
+    solver.check(problem, t, edges=False, value="the value")
     if solver is _SPECTRAL and problem.is_paper:
         return _exact_value(problem, t, x)
     solver.advise(problem)
-    return answer(solver, problem, t, x)
+    return _number(solver, problem, t, x)
+
+
+@broadcasting
+def _number(solver: Solver, problem: Problem, t: Array, x: Array | None) -> Array:
+    """v at (t, x), or b without an x. A concrete failure warns, and a concrete bad x raises."""
+    answer = solver.method(problem).answer(x is None, problem, t, x)
+    if not is_traced(answer.result):
+        # Any other bad argument has been refused already, unless it is traced and so stays NaN.
+        is_bad = np.asarray(answer.result) == Result.BAD_ARGUMENT
+        if x is not None and not is_traced(problem, t, x):
+            require("x", x, ~is_bad, solver.domain)
+        solver.warn(problem, np.where(is_bad, Result.OK, answer.result), answer.progress)
+    return solver.up_to_order(_masked(answer)) if x is None else _masked(answer)
+
+
+@jax.jit
+@broadcasting
+def _masked(answer: Answer) -> Array:
+    return answer.b if answer.estimate is None else answer.v
 
 
 # The paper's problem has no convergence to look at, so a call is one dispatch and never waits.
@@ -120,6 +143,37 @@ def as_solver(solver: Solver | None, problem: Problem | None = None) -> Solver:
     return solver or (_LATTICE if problem is not None and problem.extras else _SPECTRAL)
 
 
+def with_able_solver(
+    work: Callable[[Solver], _Found],
+    problem: Problem,
+    settings: dict[str, Any],
+    on_switch: Callable[[Solver, str], None] = lambda solver, reason: None,
+) -> _Found:
+    """`work` with the default solver or, if that refuses the problem, with `Lattice`.
+
+    Either takes these `settings`, so one that `Lattice` lacks rules it out. `on_switch` is told
+    the new solver, and why.
+    """
+    try:
+        return work(type(as_solver(None, problem))(**settings))
+    except NeedsLattice as refusal:
+        if not settings.keys() <= {field.name for field in dataclasses.fields(Lattice)}:
+            raise
+        reason = refusal.reason
+    on_switch(solver := Lattice(**settings), reason)
+    return work(solver)
+
+
+def able_solver(problem: Problem, t: Array) -> Solver:
+    """The default solver, or `Lattice` for a concrete gain that the default refuses from t on."""
+
+    def accepted(solver: Solver) -> Solver:
+        solver.check(problem, t)
+        return solver
+
+    return with_able_solver(accepted, problem, {})
+
+
 def solve(bridge: Process, solver: Solver | None = None, *, goal: Goal | None = None) -> Solution:
     """Find the boundary of a problem, or of a batch of them, from time 0 to the end.
 
@@ -127,12 +181,12 @@ def solve(bridge: Process, solver: Solver | None = None, *, goal: Goal | None = 
         bridge: the process.
         solver: `Spectral()`, `Lattice()`, `FiniteDifference()` or, for the paper's problem alone,
             `Picard()` or `Backward()`. The default is `Spectral()`, or `Lattice()` where there is
-            a `RandomBridge`, `dates`, or a round trip's `cost` or `deadline`.
+            no known pin, or `dates`, or a round trip's `cost` or `deadline`.
         goal: as for `boundary`.
 
     Warns:
         ConvergenceWarning: if the solve did not converge. Under `jit` or `vmap` no warning is
-            possible: read `Solution.converged`.
+            possible: read `Solution.result`.
 
     Example:
         >>> import bbjax
@@ -146,11 +200,5 @@ def solve(bridge: Process, solver: Solver | None = None, *, goal: Goal | None = 
     solver.advise(problem)
     solution = find_solution(problem, solver)
     if not is_traced(solution.converged) and not all_true(solution.converged):
-        converged = np.asarray(solution.converged)
-        steps = np.asarray(solution.iterations)[~converged].max()
-        which = f" for {(~converged).sum()} of {converged.size} bridges" * (converged.size > 1)
-        progress = solver.method(problem).progress(solution._run, problem)
-        progress = progress or f"it stopped after {steps} steps"
-        message = f"{solver} did not converge{which}; {progress}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        solver.warn(problem, solution.result, progress_of(solution), "bridges")
     return solution

@@ -1,47 +1,26 @@
 """What a solver promises. No caller asks which one it has."""
 
 import abc
-from collections.abc import Callable
+import math
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from bbjax.bridge.process import When
-from bbjax.checks import ElementError, is_traced, require
-from bbjax.numerics.fixed_point import Status
-from bbjax.numerics.guards import broadcasting
-from bbjax.numerics.programs import program
+from bbjax.checks import ConvergenceWarning, ElementError, is_traced, warn
+from bbjax.numerics.forward import first_order_only
+from bbjax.solvers.method import Method
 from bbjax.solvers.problem import Problem
-from bbjax.solvers.region import Region
-
-
-class Run(NamedTuple):
-    """A solve. Every leaf starts with the batch's axes, whose length is 1 where it is shared."""
-
-    horizon: Array
-    """How far back from the end it reaches, on the method's own clock."""
-    state: Any
-    """Whatever the method needs to evaluate b and v."""
-
-
-class Estimate(NamedTuple):
-    """A value, a bound on its error, and whether the method has resolved it."""
-
-    value: Array
-    error: Any
-    """None if the method has no bound."""
-    resolved: Array
+from bbjax.solvers.result import Result
 
 
 class NeedsLattice(ElementError):
     """A problem that may have no single boundary, put to a solver that assumes one."""
 
-    def __init__(self, cause: str, index: tuple[int, ...] = (), alone: bool = True) -> None:
-        super().__init__(cause, index, alone)
+    def __init__(self, reason: str, index: tuple[int, ...] = (), alone: bool = True) -> None:
+        super().__init__(reason, index, alone)
         advice = "; the solver Lattice takes every problem with a continuous gain"
-        self.cause, self.args = cause + advice, (self.args[0] + advice,)
+        self.reason, self.cause, self.args = reason, reason + advice, (self.args[0] + advice,)
 
 
 def require_plain(problem: Problem, solver: "Solver") -> None:
@@ -50,72 +29,15 @@ def require_plain(problem: Problem, solver: "Solver") -> None:
         raise NeedsLattice(f"{type(solver).__name__} cannot take {' or '.join(problem.extras)}")
 
 
-def compiled(function: Callable[..., Any], hasty: bool = False) -> Any:
-    """A `program` for a function whose first argument is a method or a solver."""
-    return program(broadcasting(function), static=1, hasty=hasty)
+class Batching(NamedTuple):
+    """How a sweep best hands one kind of problem to a solver."""
 
-
-class Method(abc.ABC):
-    """The arithmetic for one kind of problem. It is hashable, and its functions can be traced.
-
-    They take a checked batch, broadcast against it, and give NaN for an element that is invalid.
-    """
-
-    dear_points: ClassVar[float] = np.inf
-    """From so many times of one problem, b is cheaper to read from `run_for_curve`."""
-
-    @abc.abstractmethod
-    def run(self, problem: Problem, t: Any, longest: Any = None) -> tuple[Run, Status]:
-        """Solve far enough back for the times `t`.
-
-        A solve that several elements share reaches back `longest`, if that is given. This is
-        called outside `jit`, so that it can be `compiled` apart from what reads the result.
-        """
-
-    def run_for_curve(self, problem: Problem, t: Any, longest: Any = None) -> tuple[Run, Status]:
-        """`run`, for a caller that will read b at many times from `t` on."""
-        return self.run(problem, t, longest)
-
-    @abc.abstractmethod
-    def boundary(self, run: Run, problem: Problem, when: When) -> Array:
-        """b."""
-
-    @abc.abstractmethod
-    def value(self, run: Run, problem: Problem, when: When, x: Array) -> tuple[Array, Array]:
-        """v, and whether the method has resolved it."""
-
-    def region(self, run: Run, problem: Problem, when: When) -> Region:
-        """Where to stop; for a round trip, to buy. By default that is one side of b."""
-        b, goal = self.boundary(run, problem, when), problem.goal
-        sells = goal.sign > 0 and goal.stops == 1
-        below = ((goal.derivatives(b)[1] > 0) != sells) & ~jnp.isnan(b)
-        return Region(b[..., None], below, jnp.full_like(b, np.inf), jnp.array(True))
-
-    def estimate(self, run: Run, problem: Problem, when: When, x: Array) -> Estimate:
-        """`value`, with a bound on its error if the method has one."""
-        value, resolved = self.value(run, problem, when, x)
-        return Estimate(value, None, resolved)
-
-    def is_brief(self, problem: Problem) -> bool:
-        """Whether even slow code would solve this far sooner than fast code could be compiled."""
-        return False
-
-    def require_reach(self, t: Any) -> None:
-        """Refuse a concrete time that a solve from time 0 does not reach."""
-        if not is_traced(t):
-            require("t", t, np.asarray(t) >= 0, "at least 0, where the solver's grid starts")
-
-    def error(self, run: Run) -> Array | float:
-        """Its own estimate of the largest error in b, before rounding. Infinity is none."""
-        return np.inf
-
-    def resolves(self, run: Run, status: Status, when: When) -> Array:
-        """Whether the run can be trusted at these times."""
-        return status.converged & when.valid
-
-    def progress(self, run: Run, problem: Problem) -> str:
-        """For a warning: how far a concrete run got before it gave up, if the method can tell."""
-        return ""
+    solves: int
+    """How many a device takes in one call."""
+    shared: tuple[str, ...] = ("t", "x")
+    """The inputs in which the rows of one solve may differ. There are none if a solve is free."""
+    points: int | None = None
+    """How many rows a device takes in one call, if each is as dear as a solve."""
 
 
 class Solver(abc.ABC):
@@ -125,12 +47,14 @@ class Solver(abc.ABC):
     """What the command line calls it."""
     n: int
     """The number of steps in `Solution.t`."""
+    max_edges: ClassVar[int] = 1
+    """The length of the last axis of its regions' edges."""
+    boundary_order: ClassVar[float] = math.inf
+    """The highest derivative that its edges have."""
     smooth: ClassVar[bool] = False
     """Whether its boundary is the true, smooth curve, rather than pieces through a grid."""
-    general: ClassVar[bool] = False
-    """Whether it finds any region, so that its b may be NaN with nothing amiss."""
     unresolved: ClassVar[str] = "the result cannot be trusted"
-    """What a user should know when a number is not resolved."""
+    """What a user should know of the result `COARSE_GRID`."""
     domain: ClassVar[str] = "within the range where the gain is finite and has a single boundary"
     """What x must be, for it to have a value."""
 
@@ -139,16 +63,45 @@ class Solver(abc.ABC):
         """The arithmetic for this kind of problem. A kind with none is refused by name."""
 
     @abc.abstractmethod
-    def check(self, problem: Problem, t: Any, value: bool | str = False) -> None:
-        """Refuse what is concrete and outside the domain of b at t, and of v if `value`.
+    def check(self, problem: Problem, t: Any, edges: bool = True, value: str = "") -> None:
+        """Refuse what is concrete and outside the domain of what is wanted at t.
 
-        A text for `value` says, in the message, what v is wanted for.
+        If v is wanted, `value` says for what, in the words of the message.
         """
 
     def advise(self, problem: Problem) -> None:
         """Warn if these settings are too coarse for a concrete problem."""
         return None
 
-    def batch_rows(self, problem: Problem) -> int:
-        """How many problems a device best takes in one call."""
-        return 8
+    def batching(self, problem: Problem) -> Batching:
+        """How a sweep should cut its rows."""
+        return Batching(8)
+
+    def up_to_order(self, edges: Array) -> Array:
+        """The edges, but a derivative beyond `boundary_order` raises an error that says so."""
+        if self.boundary_order > 1 or not is_traced(edges):
+            return edges
+        message = (
+            f"an edge from {type(self).__name__} has no second derivative, which the grid's noise "
+            "would swamp; take differences of the first, or use Spectral for a single boundary"
+        )
+        return first_order_only(lambda edges: edges, ValueError(message))(edges)
+
+    def warn(self, problem: Problem, result: Any, progress: Any, unit: str = "points") -> None:
+        """Warn of the commonest failure among these concrete codes, if any failed."""
+        result = np.asarray(result)
+        if not (failures := result[result != Result.OK]).size:
+            return
+        code = Result(int(np.bincount(failures).argmax()))
+        cause = self.unresolved if code == Result.COARSE_GRID else _CAUSES.get(code)
+        if cause is None:
+            progress = np.broadcast_to(np.asarray(progress), result.shape)[result == code]
+            cause = self.method(problem).describe_progress(progress)
+        which = f" for {failures.size} of {result.size} {unit}" * (result.size > 1)
+        warn(f"{self} did not converge{which}: {cause}", ConvergenceWarning)
+
+
+_CAUSES = {
+    Result.BAD_ARGUMENT: "an argument is outside its domain",
+    Result.NEEDS_LATTICE: "there may be no single boundary; use Lattice",
+}

@@ -8,9 +8,10 @@ from bbjax.bridge.reduction import require_variance
 from bbjax.checks import as_count
 from bbjax.solvers.domain import require_single_boundary
 from bbjax.solvers.march.method import March
+from bbjax.solvers.method import Method
 from bbjax.solvers.paper.table import Table
 from bbjax.solvers.problem import Problem
-from bbjax.solvers.solver import Method, Solver, require_plain
+from bbjax.solvers.solver import Batching, Solver, require_plain
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,14 +56,14 @@ class Spectral(Solver):
             return Table()
         return March(self.tol, self.nodes or 0)
 
-    def check(self, problem: Problem, t: Any, value: bool | str = False) -> None:
+    def check(self, problem: Problem, t: Any, edges: bool = True, value: str = "") -> None:
         require_plain(problem, self)
         if not problem.is_paper:
             require_single_boundary(problem, t)
         elif value:
-            require_variance(problem.bridge, t, "the value" if value is True else value)
+            require_variance(problem.bridge, t, value)
 
-    def batch_rows(self, problem: Problem) -> int:
+    def batching(self, problem: Problem) -> Batching:
         if problem.is_paper:
-            return 65_536  # A chunk's arrays should fit a CPU's cache.
-        return 256
+            return Batching(65_536, shared=())  # A chunk's arrays should fit a CPU's cache.
+        return Batching(256, ("T", "t", "x") if problem.is_stationary else ("t", "x"))

@@ -9,17 +9,18 @@ from bbjax.checks import as_count
 from bbjax.solvers.problem import Problem
 from bbjax.solvers.solver import Solver
 from bbjax.sweeps.chunk_shapes import Layout
-from bbjax.sweeps.columns import catalogue, checked_columns, computed, has_fit, needs
+from bbjax.sweeps.columns import checked_columns, computed, has_fit, needs
 from bbjax.sweeps.compute_rows import Recipe, SomeRows
-from bbjax.sweeps.inputs import check_rows, input_names, kind_of, with_inputs
+from bbjax.sweeps.cores import cores
+from bbjax.sweeps.inputs import check_rows, input_names, kind_of
 from bbjax.sweeps.rows import BLOCK, Rows
-from bbjax.sweeps.shared_solves import Sharing, horizon, is_cheap
+from bbjax.sweeps.shared_solves import Sharing, is_cheap, longest
 
 MAX_ROWS = 100_000_000
 """The most that are computed in one call, or returned."""
 
 _SHORT = 65_536
-_CHUNKS_A_PART = 8
+_CHUNKS_A_PART, _CHUNKS_A_CORE = 8, 4  # The cores wait for each other at the end of a part.
 _MOST_PARTS = 10_000
 
 
@@ -43,10 +44,9 @@ class CheckedSweep(NamedTuple):
         columns, sharing = self.rows.take(span), self.sharing
         if sharing is None:
             return SomeRows(columns)
-        widest = columns | sharing.extremes(span)
-        problem, from_start = with_inputs(self.problem, widest), has_fit(self.recipe.wanted)
+        furthest = longest(self.problem, columns | sharing.extremes(span), self.recipe.wanted)
         solves = sharing.solves(np.arange(span.start, span.stop)) if sharing.axes else None
-        return SomeRows(columns, horizon(problem, widest["t"], from_start), solves)
+        return SomeRows(columns, furthest, solves)
 
     def part_rows(self, workers: int = 1) -> int:
         """A whole number of chunks: little to lose in a crash, yet not a great many files."""
@@ -57,7 +57,9 @@ class CheckedSweep(NamedTuple):
             if np.ptp(first):  # A solve's rows lie far apart, so it takes more to fill a chunk.
                 size = solves * layout.points
         chunks = -(-self.rows.rows // size)
-        each = min(_CHUNKS_A_PART, BLOCK // size, -(-chunks // workers))
+        each = min(
+            max(_CHUNKS_A_PART, _CHUNKS_A_CORE * cores()), BLOCK // size, -(-chunks // workers)
+        )
         return size * max(each, -(-chunks // _MOST_PARTS))
 
     def describe_failures(self, failures: int) -> str:
@@ -83,9 +85,9 @@ def checked_sweep(
     """Check everything. Columns that the rows carry are always kept, and may be named too."""
     inputs = input_names(problem)
     if columns is not None and not isinstance(columns, str):
-        carried = rows.take(slice(0, 0)).keys() - catalogue(inputs).keys()
+        carried = rows.take(slice(0, 0)).keys() - set(inputs)
         columns = [name for name in columns if name not in carried]
-    named, chunk_size = checked_columns(columns, inputs, solver), checked_chunk_size(chunk_size)
+    named, chunk_size = checked_columns(columns, problem, solver), checked_chunk_size(chunk_size)
     kind = kind_of(check_rows(problem, rows, solver, *needs(computed(named, inputs))))
     if sharing := Sharing.find(solver, kind, rows):
         whole, fixed = Layout(*sharing.counts()), sharing.fixed

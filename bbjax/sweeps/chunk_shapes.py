@@ -7,10 +7,13 @@ import numpy as np
 
 from bbjax.solvers.problem import Problem
 from bbjax.solvers.solver import Solver
-from bbjax.sweeps.columns import Quantity
-from bbjax.sweeps.outputs import directions, fit_points
+from bbjax.sweeps.columns import Quantity, follows, has_value
+from bbjax.sweeps.fits import fit_points
+from bbjax.sweeps.outputs import directions
 from bbjax.sweeps.rows import blocks
 from bbjax.sweeps.shared_solves import WINDOW, is_cheap
+
+_FOLLOWED = 256  # A row that follows a rule holds its levels at some hundreds of times.
 
 
 class Layout(NamedTuple):
@@ -55,11 +58,14 @@ def _split(count: int, most: int, devices: int = 1) -> int:
 
 def _most_rows(solver: Solver, problem: Problem, wanted: Sequence[Quantity]) -> int:
     """How many rows suit one device, when their solves are no burden."""
+    batching = solver.batching(problem)
+    if follows(wanted):
+        return min(batching.points or _FOLLOWED, _FOLLOWED)
     if is_cheap(solver, problem):
-        return solver.batch_rows(problem) >> len(directions(wanted)).bit_length() // 2
-    if solver.general:  # Each value is as dear as a solve.
-        return 8 * solver.batch_rows(problem)
-    numbers = max(1, fit_points(solver, problem, wanted), 8 * any(q.of == "v" for q in wanted))
+        return batching.solves >> len(directions(wanted)).bit_length() // 2
+    if batching.points:
+        return batching.points
+    numbers = max(1, fit_points(solver, problem, wanted), 8 * has_value(wanted))
     return max(1, WINDOW // (numbers * max(1, len(directions(wanted)))))
 
 
@@ -81,7 +87,7 @@ def chunk_layout(
     if is_cheap(solver, problem):  # Powers of two let small sweeps share their code.
         each = 1 << max(2, (-(-solves // devices) - 1).bit_length())
         return Layout(min(rows, each * devices), None)
-    batch = solver.batch_rows(problem) // max(1, len(directions(wanted)) // 4)
+    batch = solver.batching(problem).solves // max(1, len(directions(wanted)) // 4)
     points = points and _split(points, rows // devices)
     most = min(chunk_size or devices * batch, rows // (points or 1))
     return Layout(_split(solves, most, devices), points)

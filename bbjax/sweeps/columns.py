@@ -5,11 +5,18 @@ import functools
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from bbjax.paths.follow import refusal
+from bbjax.solvers.problem import Problem
 from bbjax.solvers.solver import Solver
+from bbjax.sweeps.inputs import input_names
 
 FIT = ("A", "B", "rmse")
+OUTCOMES = ("mean_time", "std_time", "ansatz_loss")
+"""What comes of following the optimal rule, or the fitted one."""
+ON_REQUEST = ("result", *OUTCOMES)
+"""A user's file may have its own columns with these names, and then they are carried through."""
 _DEFAULT_OUTPUTS = ("b", "v", "db_dT", "dv_dT")
 _DIFFERENTIABLE = ("b", "v", "A", "B")
 _OTHER_NAMES = {"t": "time", "A": "fit_A", "B": "fit_B"}
@@ -29,7 +36,9 @@ def _spellings(names: Iterable[str]) -> list[tuple[str, str]]:
 @functools.cache
 def catalogue(inputs: tuple[str, ...]) -> dict[str, Quantity]:
     """Every column that a problem with these inputs has."""
-    columns = {word: Quantity(name) for word, name in _spellings([*inputs, "b", "v", *FIT])}
+    columns = {
+        word: Quantity(name) for word, name in _spellings([*inputs, "b", "v", *FIT, *ON_REQUEST])
+    }
     outputs = _spellings(_DIFFERENTIABLE)
     for (f, output), (p, first) in itertools.product(outputs, _spellings(inputs)):
         columns[f"d{f}_d{p}"] = Quantity(output, (first,))
@@ -43,29 +52,33 @@ def catalogue(inputs: tuple[str, ...]) -> dict[str, Quantity]:
 
 
 def is_output(name: str, inputs: tuple[str, ...]) -> bool:
-    """Whether a name is that of a computed column."""
-    return name in catalogue(inputs) and catalogue(inputs)[name].of not in inputs
+    """Whether a name is kept for a computed column."""
+    return name in catalogue(inputs) and catalogue(inputs)[name].of not in (*inputs, *ON_REQUEST)
 
 
 def checked_columns(
-    names: Sequence[str] | None, inputs: tuple[str, ...], solver: Solver
+    names: Sequence[str] | None, problem: Problem, solver: Solver
 ) -> dict[str, Quantity]:
     """The meaning of each name, in order. None stands for the default columns."""
+    inputs = input_names(problem)
     plain, known = (*inputs, *_DEFAULT_OUTPUTS, *FIT), catalogue(inputs)
     if isinstance(names, str):
         names = [name.strip() for name in names.split(",")]
     if names is None:  # The ansatz is for a single boundary, and a region may have none.
-        names = [name for name in plain if not (solver.general and name in FIT)]
+        names = [name for name in plain if solver.max_edges == 1 or name not in FIT]
     names = list(names)
     unknown = [name for name in names if name not in known]
     if unknown or not names:
         raise ValueError(
-            f"columns must be among {', '.join(plain)} or derivatives such as dv_dx and d2v_dx2, "
+            f"columns must be among {', '.join(plain + ON_REQUEST)} or derivatives such as "
+            "dv_dx and d2v_dx2, "
             + (f"got {unknown}; {_advice(str(unknown[0]), inputs)}" if unknown else "got none")
         )
     columns = {name: known[name] for name in names}
     for name, (of, by) in columns.items():
-        if solver.general and of != "v" and len(by) == 2:
+        if of in OUTCOMES and (reason := refusal(problem)):
+            raise ValueError(f"there is no column {name} for {reason}; use monte_carlo")
+        if of != "v" and len(by) > solver.boundary_order:
             raise ValueError(
                 f"{type(solver).__name__} has second derivatives of v alone, so no column {name}"
             )
@@ -79,12 +92,27 @@ def computed(columns: Mapping[str, Quantity], inputs: tuple[str, ...]) -> tuple[
 
 def has_fit(wanted: Iterable[Quantity]) -> bool:
     """Whether any comes from the fit, which needs the boundary from time 0."""
-    return any(of in FIT for of, _ in wanted)
+    return any(of in (*FIT, "ansatz_loss") for of, _ in wanted)
 
 
-def needs(wanted: Sequence[Quantity]) -> tuple[bool | str, bool]:
+def has_value(wanted: Iterable[Quantity]) -> bool:
+    """Whether any needs v."""
+    return any(of in ("v", "ansatz_loss") for of, _ in wanted)
+
+
+def follows(wanted: Iterable[Quantity]) -> bool:
+    """Whether any is the outcome of a rule, which needs that rule from t to the end."""
+    return any(of in OUTCOMES for of, _ in wanted)
+
+
+def start(wanted: Iterable[Quantity], t: Any) -> Any:
+    """The earliest time that rows at t need. A fit starts at 0."""
+    return t * (t < 0).astype(t.dtype) if has_fit(wanted) else t
+
+
+def needs(wanted: Sequence[Quantity]) -> tuple[str, bool]:
     """What `check_inputs` has to know of these columns."""
-    return any(of == "v" for of, _ in wanted) and "the columns v and dv_dT", has_fit(wanted)
+    return "the columns v and dv_dT" * has_value(wanted), has_fit(wanted)
 
 
 def _advice(name: str, inputs: tuple[str, ...]) -> str:

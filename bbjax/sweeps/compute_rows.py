@@ -1,4 +1,4 @@
-"""Compute some rows of a sweep: in chunks of one compiled shape, over every local device."""
+"""Compute some rows of a sweep: in chunks of one compiled shape, over every device or core."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from bbjax.numerics.blocks import devices_in_use
+from bbjax.numerics.blocks import devices_in_use, on_cpu
 from bbjax.numerics.programs import program
 from bbjax.solvers.problem import Problem
 from bbjax.solvers.solver import Solver
 from bbjax.sweeps.chunk_shapes import Layout, chunk_layout, narrowed
-from bbjax.sweeps.columns import Quantity, computed
+from bbjax.sweeps.columns import Quantity, computed, follows
+from bbjax.sweeps.cores import in_threads, threads_for
 from bbjax.sweeps.inputs import input_names
 from bbjax.sweeps.outputs import Outputs, outputs
 from bbjax.sweeps.shared_solves import is_cheap
@@ -65,25 +66,46 @@ def compute_rows(
     """
     carried, wanted = dict(rows.columns), recipe.wanted
     inputs = {name: carried.pop(name) for name in input_names(recipe.kind)}
-    count, devices = len(inputs["t"]), devices_in_use()
-    mesh = Mesh(np.array(devices), ("rows",)) if len(devices) > 1 else None
-    found = {quantity: empty_aligned(count, recipe.kind.dtype) for quantity in wanted}
-    converged = np.ones(count, bool)
-    is_short = recipe.whole.size <= _FEW and is_cheap(recipe.solver, recipe.kind)
-    compute = functools.partial(_hasty_chunk if is_short else _chunk, recipe.solver, wanted, mesh)
-    for places, done in recipe.layout().places(count, rows.solves):
-        if wanted:
-            chunk = {name: column[places] for name, column in inputs.items()}
-            chunk |= {name: narrowed(chunk[name]) for name in recipe.fixed}
-            longest = None if rows.longest is None else narrowed(rows.longest[places])
-            part = jax.device_get(compute(recipe.kind, chunk, longest))
-            for quantity, column in zip(wanted, part.columns(wanted), strict=True):
-                found[quantity][places] = column
-            converged[places] = part.solved & part.fitted
-        advance(done)
+    count, dtype = len(inputs["t"]), recipe.kind.dtype
+    found = {quantity: empty_aligned(count, dtype) for quantity in wanted}
+    found[Quantity("result")] = result = np.zeros(count, np.int32)
+
+    def arguments(places: Any) -> tuple[Any, ...]:
+        chunk = {name: column[places] for name, column in inputs.items()}
+        chunk |= {name: narrowed(chunk[name]) for name in recipe.fixed}
+        return recipe.kind, chunk, None if rows.longest is None else narrowed(rows.longest[places])
+
+    def fill(chunk: tuple[Any, int]) -> int:
+        places, done = chunk
+        part = jax.device_get(compute(*arguments(places)))
+        for quantity, column in zip(wanted, part.columns(wanted), strict=True):
+            found[quantity][places] = column
+        result[places] = part.result
+        return done
+
+    if wanted and count:
+        chunks = functools.partial(recipe.layout().places, count, rows.solves)
+        compute, threads = _chunk_program(recipe, arguments(next(chunks())[0]))
+        for done in in_threads(fill, chunks(), threads) if threads > 1 else map(fill, chunks()):
+            advance(done)
+    else:
+        advance(count)
     found |= {Quantity(name): column for name, column in inputs.items()}
     table = carried | {name: found[quantity] for name, quantity in recipe.columns.items()}
-    return table, count - int(np.count_nonzero(converged))
+    return table, int(np.count_nonzero(result))
+
+
+def _chunk_program(recipe: Recipe, example: tuple[Any, ...]) -> tuple[Callable[..., Outputs], int]:
+    """What computes a chunk like this one, and how many threads should call it at once."""
+    devices = devices_in_use()
+    cheap = is_cheap(recipe.solver, recipe.kind) and not follows(recipe.wanted)
+    mesh = Mesh(np.array(devices), ("rows",)) if len(devices) > 1 else None
+    static = recipe.solver, recipe.wanted, mesh
+    if cheap or mesh is not None or not on_cpu():  # Then XLA keeps the hardware busy by itself.
+        chunk = _unoptimised_chunk if cheap and recipe.whole.size <= _FEW else _chunk
+        return functools.partial(chunk, *static), 1
+    compiled = _chunk.compiled(*static, *example)
+    return compiled, threads_for(compiled)
 
 
 def _over_devices(
@@ -99,7 +121,7 @@ def _over_devices(
         # With shard_map each device runs its own loops, and none waits for another's predicate.
         whole, split = PartitionSpec(), PartitionSpec("rows")
         specs = whole, *jax.tree.map(lambda a: split if a.ndim else whole, (inputs, longest))
-        found: Any = Outputs._make([PartitionSpec(None, "rows"), split, split])
+        found: Any = Outputs._make([PartitionSpec(None, "rows"), split])
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=found, check_vma=False
         )
@@ -107,7 +129,7 @@ def _over_devices(
 
 
 _chunk = program(_over_devices, static=3)
-_hasty_chunk = program(_over_devices, static=3, hasty=True)
+_unoptimised_chunk = program(_over_devices, static=3, optimise=False)
 
 
 def empty_aligned(count: int, dtype: Any) -> np.ndarray:

@@ -54,25 +54,21 @@ def kind_of(checked: Problem) -> Problem:
 
 
 def check_inputs(
-    problem: Problem, inputs: Mapping[str, Any], solver: Solver, value: bool | str, whole: bool
+    problem: Problem, inputs: Mapping[str, Any], solver: Solver, value: str, whole: bool
 ) -> Problem:
     """Refuse what the solver cannot do, and return the checked problem.
 
-    `value` says whether v is wanted, or for what, and `whole` whether b is wanted from time 0.
+    `value` says for what v is wanted, if it is, and `whole` whether b is wanted from time 0.
     """
     problem, t, _ = checked_problem(*with_inputs(problem, inputs), t=inputs["t"], x=inputs["x"])
     solver.check(problem, t, value=value)
-    if value and solver.general:  # It would find a gain that is not finite only as it computes v.
-        solver.check(problem, t)
     if whole:
         solver.check(*checked_problem(*problem, t=0.0))
     solver.advise(problem)
     return problem
 
 
-def check_rows(
-    problem: Problem, rows: Rows, solver: Solver, value: bool | str, whole: bool
-) -> Problem:
+def check_rows(problem: Problem, rows: Rows, solver: Solver, value: str, whole: bool) -> Problem:
     """`check_inputs` for every row, in memory that does not grow with their number."""
     for corner, inputs in rows.boxes():
         try:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from bbjax.fitting import ansatz_rule
-from bbjax.numerics.guards import broadcasting, nan_unless
-from bbjax.solvers.evaluate import evaluate
+from bbjax.numerics.guards import broadcasting
+from bbjax.paths.follow import follow
 from bbjax.solvers.problem import Problem
+from bbjax.solvers.result import Result, first_failure
 from bbjax.solvers.solver import Solver
-from bbjax.sweeps.columns import FIT, Quantity, has_fit
+from bbjax.sweeps.columns import OUTCOMES, Quantity, follows, has_fit, has_value, start
+from bbjax.sweeps.fits import ansatz, fit_points, fitted
 from bbjax.sweeps.inputs import with_inputs
-from bbjax.sweeps.shared_solves import is_cheap
 
 
 class Outputs(NamedTuple):
@@ -27,24 +27,14 @@ class Outputs(NamedTuple):
 
     If the program cut them into columns, XLA would compile the whole computation for each one.
     """
-    solved: Array
-    """Whether the solver converged. Where it did not, every column is NaN, or b's or v's alone."""
-    fitted: Array
-    """False where the ansatz is wanted, and has no best fit. There its columns are NaN."""
+    result: Array
+    """Each row's `Result`. Where it is not `OK`, the columns that it concerns are NaN."""
 
     def columns(self, wanted: Collection[Quantity]) -> list[Any]:
         """The columns that were wanted."""
         layers = {by[:n]: k for k, by in enumerate(directions(wanted)) for n in (1, 2)} | {(): 0}
-        return [self.blocks[of, len(by)][layers[by]] for of, by in wanted]
-
-
-def fit_points(solver: Solver, problem: Problem, wanted: Collection[Quantity]) -> int:
-    """At how many times a row's fit looks at the boundary."""
-    if not has_fit(wanted) or (problem.is_paper and is_cheap(solver, problem)):
-        return 0
-    # A Gauss rule would miss the pieces of a grid, or a sharp turn in a function of t.
-    smooth = solver.smooth and not problem.bridge.functions()
-    return len(ansatz_rule.fractions()) if smooth else ansatz_rule.STEPS + 1
+        blocks = self.blocks | {("result", 0): self.result[None]}
+        return [blocks[of, len(by)][layers[by]] for of, by in wanted]
 
 
 def directions(wanted: Collection[Quantity]) -> list[tuple[str, ...]]:
@@ -63,19 +53,17 @@ def outputs(
 ) -> Outputs:
     """The `wanted` columns of this kind of problem, at inputs that broadcast."""
     function = functools.partial(_plain, solver, wanted, problem, longest)
-    found, (solved, fitted) = _derivatives(function, dict(inputs), directions(wanted))
+    found, result = _derivatives(function, dict(inputs), directions(wanted))
     shape = jnp.broadcast_shapes(*(jnp.shape(column) for column in inputs.values()))
-    solved, fitted = jnp.broadcast_to(solved, shape), jnp.broadcast_to(fitted, shape)
 
     def block(of: str, order: int) -> Array:
         stack = found[order][of]
         stack = stack.reshape(len(stack), *[1] * (len(shape) + 1 - stack.ndim), *stack.shape[1:])
         # A derivative that is 0 by construction would not inherit a NaN.
-        if solver.general:
-            return jnp.where(jnp.broadcast_to(jnp.isnan(found[0][of][0]), shape), jnp.nan, stack)
-        return nan_unless(solved & fitted if of in FIT else solved, stack)
+        return jnp.where(jnp.broadcast_to(jnp.isnan(found[0][of][0]), shape), jnp.nan, stack)
 
-    return Outputs({(of, len(by)): block(of, len(by)) for of, by in wanted}, solved, fitted)
+    blocks = {(of, len(by)): block(of, len(by)) for of, by in wanted if of != "result"}
+    return Outputs(blocks, jnp.broadcast_to(result, shape))
 
 
 def _plain(
@@ -84,52 +72,31 @@ def _plain(
     problem: Problem,
     longest: Array | None,
     inputs: Mapping[str, Array],
-) -> tuple[dict[str, Array], tuple[Array, Array]]:
-    """b, v, A, B and rmse, as far as they are wanted, and whether they converged."""
-    names, problem = {of for of, _ in wanted}, with_inputs(problem, inputs)
-    points = fit_points(solver, problem, wanted)
-    on_steps = points > ansatz_rule.STEPS
-    fractions = (
-        np.linspace(0, 1, points) if on_steps else ansatz_rule.fractions() if points else None
-    )
-    x = inputs["x"] if "v" in names else None
-    find = functools.partial(evaluate, solver, problem, inputs["t"], longest=longest)
-    # A region's edges and its value share no work, and one may be resolved without the other.
-    b, v, curve, solved = find(
-        None if solver.general else x, boundary="b" in names, fractions=fractions
-    )
-    fit: dict[str, Array] = {}
-    fitted = jnp.array(True)
-    if points:
-        fit_on = ansatz_rule.fit_on_steps if on_steps else ansatz_rule.fit_on_rule
-        curve = _one_each(problem, curve, solved)
-        fit, fitted = fit_on(*_reduced(problem, fractions, curve))
-        fitted |= jnp.isnan(curve).any(axis=-1)  # With no single boundary there is nothing to fit.
-    elif names.intersection(FIT):
-        fit, fitted = ansatz_rule.paper_fit(problem.bridge.clock(problem.bridge.T))
-    if solver.general and x is not None:
-        v = find(x, boundary=False).v
-        solved &= ~jnp.isnan(v)
-    found = {"b": b, "v": v, **fit}
-    return {name: found[name] for name in names}, (solved, fitted)
-
-
-def _one_each(problem: Problem, curve: Array, solved: Array) -> Array:
-    """One curve for the rows along a last axis that differ only in t and x."""
-    if curve.ndim == 1 or problem.shape[-1:] not in ((), (1,)):
-        return curve
-    best = jnp.argmax(jnp.broadcast_to(solved, curve.shape[:-1]), axis=-1)
-    return jnp.take_along_axis(curve, best[..., None, None], axis=-2)
-
-
-def _reduced(problem: Problem, fractions: Any, curve: Array) -> tuple[Array, Array]:
-    """σ²τ and b − (pin − rate·τ), on a last axis."""
-    bridge, end = problem.bridge, problem.end
-    left = (bridge.T - end) + end * fractions.astype(curve.dtype).reshape(
-        -1, *[1] * (curve.ndim - 1)
-    )
-    u, m = (jnp.moveaxis(a, 0, -1) for a in (bridge.clock(left), bridge.pin - bridge.rate * left))
-    return u, curve - m
+) -> tuple[dict[str, Array], Array]:
+    """The outputs that are wanted, without their derivatives, and the code of their result."""
+    names, problem = {of for of, _ in wanted} - {"result"}, with_inputs(problem, inputs)
+    method, t, x = solver.method(problem), inputs["t"], inputs["x"]
+    edges, point = "b" in names or not names, x if has_value(wanted) else None
+    if has_fit(wanted) or follows(wanted):
+        run = method.run(problem, start(wanted, t), longest)
+        answer = method.read(edges, run, problem, t, point)
+    else:
+        answer = method.answer(edges, problem, t, point, longest)
+    found: dict[str, Any] = {name: getattr(answer, name) for name in ("b", "v") if name in names}
+    results = [answer.result]
+    outcome = functools.partial(follow, problem.bridge, t, x, goal=problem.goal)
+    if has_fit(wanted):
+        fit, result = fitted(solver, run, problem, t, fit_points(solver, problem, wanted))
+        found, results = found | fit, [*results, result]
+    if "ansatz_loss" in names:
+        earned = outcome(rule=functools.partial(ansatz, problem, fit["A"], fit["B"])).value
+        found["ansatz_loss"] = problem.goal.sign * (answer.v - earned)
+    if names & {"mean_time", "std_time"}:
+        optimal = outcome(rule=lambda times: method.read(True, run, problem, times, None).region)
+        found |= {"mean_time": optimal.mean_time, "std_time": optimal.std_time}
+    for name in sorted(names.intersection(OUTCOMES)):
+        results.append(Result.COARSE_GRID.unless(~jnp.isnan(found[name])))
+    return {name: found[name] for name in names}, first_failure(*results)
 
 
 def _derivatives(

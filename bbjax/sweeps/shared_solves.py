@@ -2,32 +2,29 @@
 
 import dataclasses
 import functools
-from types import ModuleType
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from bbjax.solvers.problem import Problem
 from bbjax.solvers.solver import Solver
-from bbjax.sweeps.inputs import input_names
+from bbjax.sweeps.columns import Quantity, start
+from bbjax.sweeps.inputs import input_names, with_inputs
 from bbjax.sweeps.rows import Rows
 
 WINDOW = 1 << 17
 """The most rows that are sorted by their solves at once, and so the most that share one."""
 
-_CHEAP = 1 << 16  # A solver that takes so many problems in a call has nothing worth sharing.
-
 
 def is_cheap(solver: Solver, problem: Problem) -> bool:
-    """Whether a solve costs no more than looking at it."""
-    return solver.batch_rows(problem) >= _CHEAP
+    """Whether a solve costs no more than looking at it, so that there is nothing to share."""
+    return not solver.batching(problem).shared
 
 
-def horizon(widest: Problem, t: Any, from_start: bool, xp: ModuleType = np) -> Any:
-    """How long before its end a solve is needed, given its rows' latest T and earliest t."""
-    longest = widest.end - (xp.minimum(t, 0) if from_start else t)
-    # With no time left there is still a curve to hold.
-    return xp.where(longest > 0, longest, widest.bridge.T / 1024)
+def longest(problem: Problem, extremes: Mapping[str, Any], wanted: Iterable[Quantity]) -> Any:
+    """What `Problem.horizon` needs of a shared solve, from its rows' latest T and earliest t."""
+    return with_inputs(problem, extremes).end - start(wanted, extremes["t"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,16 +42,11 @@ class Sharing:
         """None if each row is solved alone."""
         if is_cheap(solver, problem) or not rows.rows:
             return None
-        # A grid moves with T, but a true curve in T − t does not.
-        serves_every_T = solver.smooth and problem.is_stationary
-        # A region is found afresh at each time.
-        points = ("x",) if solver.general else ("t", "x")
-        own = [name for name in input_names(problem) if name not in points]
-        deciding = (name for name in own if name != "T" or not serves_every_T)
-        axes = set().union(*map(rows.axes, deciding))
+        own = [name for name in input_names(problem) if name not in solver.batching(problem).shared]
+        axes = set().union(*map(rows.axes, own))
         if all(length == 1 or axis in axes for axis, length in enumerate(rows.shape)):
             return None
-        fixed = tuple(name for name in own if rows.axes(name) <= axes)
+        fixed = tuple(name for name in (*own, "T") if rows.axes(name) <= axes)
         return cls(rows, tuple(sorted(axes)), fixed)
 
     def solves(self, index: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 import logging
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
@@ -22,6 +21,7 @@ from bbjax.checks import (
     broadcast_shape,
     is_staging,
     is_traced,
+    warn,
 )
 from bbjax.goals import Goal, Sell
 from bbjax.numerics.closures import close
@@ -30,7 +30,7 @@ from bbjax.numerics.lists import as_list, first_items
 from bbjax.solvers.problem import Problem, checked_problem
 from bbjax.solvers.solve import as_solver
 from bbjax.solvers.solver import Solver
-from bbjax.sweeps.checked_sweep import MAX_ROWS, CheckedSweep, checked_sweep
+from bbjax.sweeps.checked_sweep import MAX_ROWS, checked_sweep
 from bbjax.sweeps.columns import case_clash
 from bbjax.sweeps.compute_rows import compute_rows, empty_aligned
 from bbjax.sweeps.datasets.hosts import ALONE, current_hosts
@@ -63,6 +63,8 @@ def sweep(
 
     Any first or second derivative of b, v, A or B in the inputs is a column too, such as `dv_dx`,
     `d2v_dx2` or `d2b_dT_dsigma`. `time`, `fit_A` and `fit_B` are other names for t, A and B.
+    On request there are also `result`, which `bbjax.Result` names; `mean_time` and `std_time`, of
+    the optimal stop; and `ansatz_loss`, which is how much worse than v the fitted rule does.
 
     Args:
         bridge: the batch, of at most 1e8 rows.
@@ -91,7 +93,8 @@ def sweep(
     recipe = checked.recipe
     with progress_bar(count, count > recipe.layout().size) as advance:
         table, failures = compute_rows(recipe, checked.take(slice(0, count)), advance)
-    _warn_unconverged(checked, failures)
+    if failures:
+        warn(checked.describe_failures(failures), ConvergenceWarning)
     # An input's column may be the caller's own array, whose memory a CPU device would share.
     for name in (name for name, (of, _) in recipe.columns.items() if of in inputs):
         given, table[name] = table[name], empty_aligned(count, recipe.kind.dtype)
@@ -151,7 +154,8 @@ def sweep_to(
     result = tabulate(problem, rows, solver, columns, chunk_size, path, overwrite, hosts, executor)
     if hosts.rank == 0 and (clash := case_clash(result.sweep.names)):
         logging.getLogger("bbjax").warning("%s: %s", path, clash)
-    _warn_unconverged(result.sweep, result.failures)
+    if result.failures:
+        warn(result.sweep.describe_failures(result.failures), ConvergenceWarning)
     return path
 
 
@@ -183,9 +187,3 @@ def _is_transformed(problem: Problem, inputs: dict[str, Any]) -> bool:
     functions = problem.bridge.functions() | problem.goal.functions()
     closures = [close(name, f, inputs["t"].dtype) for name, f in functions.items()]
     return is_traced(inputs, problem.lists(), closures) or is_staging()
-
-
-def _warn_unconverged(checked: CheckedSweep, failures: int) -> None:
-    """Warn the caller's caller, if any rows did not converge."""
-    if failures:
-        warnings.warn(checked.describe_failures(failures), ConvergenceWarning, stacklevel=3)

@@ -1,5 +1,6 @@
 """Compute a whole sweep in parts, held in memory or written to a dataset."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
@@ -18,7 +19,7 @@ from bbjax.sweeps.rows import Rows, blocks
 MAX_IN_DATASET = 1_000_000_000
 
 
-class Result(NamedTuple):
+class Tabulated(NamedTuple):
     """A finished sweep, in parts of `part_rows` rows."""
 
     sweep: CheckedSweep
@@ -52,22 +53,22 @@ def tabulate(
     overwrite: bool = False,
     hosts: Hosts = ALONE,
     executor: Executor | None = None,
-) -> Result:
+) -> Tabulated:
     """Check the rows and compute them: in memory, or else into the dataset at `path`.
 
     A dataset's missing parts go to the `executor`, or else are shared among the `hosts`.
     """
-    with hosts.together():
-        sweep = checked_sweep(problem, rows, solver, columns, chunk_size)
+    check = functools.partial(checked_sweep, problem, rows, solver, columns, chunk_size)
     if path is None:
+        sweep = check()
         size, recipe = sweep.part_rows(), sweep.recipe
         with progress_bar(rows.rows, rows.rows > recipe.layout().size) as advance:
             done = [compute_rows(recipe, sweep.take(s), advance) for s in blocks(rows.rows, size)]
-        return Result(sweep, size, lambda part: done[part][0], sum(count for _, count in done))
+        return Tabulated(sweep, size, lambda part: done[part][0], sum(count for _, count in done))
 
     from bbjax.sweeps.datasets.complete import complete  # Only a dataset needs pyarrow.
 
-    dataset, written = complete(sweep, path, overwrite, hosts, executor)
+    sweep, dataset, written = complete(check, path, overwrite, hosts, executor)
     failures = sum(dataset.unconverged(part) or 0 for part in range(dataset.parts))
     note = f"{rows.rows:,} rows; wrote {written} of its {dataset.parts} parts"
-    return Result(sweep, dataset.part_rows, dataset.read, failures, note)
+    return Tabulated(sweep, dataset.part_rows, dataset.read, failures, note)

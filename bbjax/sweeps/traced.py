@@ -19,11 +19,11 @@ from bbjax.solvers.problem import Problem
 from bbjax.solvers.solver import Solver
 from bbjax.sweeps.checked_sweep import checked_chunk_size
 from bbjax.sweeps.chunk_shapes import Layout, chunk_layout, narrowed
-from bbjax.sweeps.columns import Quantity, checked_columns, computed, has_fit, needs
+from bbjax.sweeps.columns import Quantity, checked_columns, computed, needs
 from bbjax.sweeps.inputs import check_inputs, input_names, with_inputs
 from bbjax.sweeps.outputs import Outputs, outputs
 from bbjax.sweeps.rows.arrays import Broadcast
-from bbjax.sweeps.shared_solves import Sharing, horizon
+from bbjax.sweeps.shared_solves import Sharing, longest
 
 
 def traced_sweep(
@@ -35,7 +35,7 @@ def traced_sweep(
     chunk_size: int | None,
 ) -> dict[str, Array]:
     """The columns for `inputs`, broadcast to `shape`."""
-    named = checked_columns(columns, input_names(problem), solver)
+    named = checked_columns(columns, problem, solver)
     wanted, chunk_size = computed(named, input_names(problem)), checked_chunk_size(chunk_size)
     problem = check_inputs(problem, inputs, solver, *needs(wanted))
     found = {Quantity(name): jnp.broadcast_to(array, shape) for name, array in inputs.items()}
@@ -45,6 +45,7 @@ def traced_sweep(
     return {name: found.get(quantity, empty).ravel() for name, quantity in named.items()}
 
 
+@broadcasting
 def _outputs(
     problem: Problem,
     rows: Broadcast,
@@ -75,27 +76,26 @@ def _outputs(
         return array.reshape([rows.shape[axis] for axis in order]).transpose(np.argsort(order))
 
     def one(arguments: tuple[dict[str, Array], Array | None]) -> Outputs:
-        chunk, longest = arguments
-        if sharing and longest is not None:
+        chunk, furthest = arguments
+        if sharing and furthest is not None:
             chunk |= {name: narrowed(chunk[name]) for name in sharing.fixed}
-            longest = narrowed(longest)
-        return outputs(solver, wanted, problem, chunk, longest)
+            furthest = narrowed(furthest)
+        return outputs(solver, wanted, problem, chunk, furthest)
 
     table = {
         name: jnp.broadcast_to(array, rows.shape).transpose(order).reshape(solves, points)
         for name, array in rows.arrays.items()
     }
-    longest = _longest(problem, table, has_fit(wanted)) if sharing else None
-    stacks = lax.map(one, jax.tree.map(tiles, (table, longest)))
+    furthest = longest(problem, _extremes(problem, table), wanted) if sharing else None
+    stacks = lax.map(one, jax.tree.map(tiles, (table, furthest)))
     results = jax.tree.map(functools.partial(jnp.swapaxes, axis1=0, axis2=1), stacks)
     return dict(zip(wanted, map(joined, results.columns(wanted)), strict=True))
 
 
-@broadcasting
-def _longest(problem: Problem, table: dict[str, Array], from_start: bool) -> Array:
-    """How far back each line's solve reaches. An invalid row has no say in that."""
+def _extremes(problem: Problem, table: dict[str, Array]) -> dict[str, Array]:
+    """The table, with each line's latest T and earliest t. An invalid row has no say in those."""
     table = lax.stop_gradient(table)
     valid = with_inputs(problem, table).when(table["t"]).valid
     T = jnp.where(valid, table["T"], 0).max(axis=1, keepdims=True)
-    t = jnp.where(valid, table["t"], jnp.inf).min(axis=1, keepdims=True)
-    return horizon(with_inputs(problem, table | {"T": T}), t, from_start, jnp)
+    t = jnp.where(valid, table["t"], T).min(axis=1, keepdims=True)
+    return table | {"T": T, "t": t}

@@ -11,7 +11,7 @@ from typing import Any
 
 from bbjax.tables.containers import ZIP
 from bbjax.tables.grid import Page, Row
-from bbjax.tables.numbers import Percentage
+from bbjax.tables.number_formats import as_shown
 
 _XLS = b"\xd0\xcf\x11\xe0"
 _XLSX_PART, _XLSB_PART, _ODS_PART = "xl/workbook.xml", "xl/workbook.bin", "content.xml"
@@ -47,10 +47,8 @@ def _xlsx_pages(source: str, data: bytes) -> list[Page]:
     import openpyxl
 
     def value(cell: Any) -> Any:
-        is_percent = type(cell.value) in (int, float) and "%" in cell.number_format.split('"')[0]
-        return (
-            Percentage(cell.value) if is_percent and "\\%" not in cell.number_format else cell.value
-        )
+        is_number = type(cell.value) in (int, float)
+        return as_shown(cell.value, cell.number_format) if is_number else cell.value
 
     def rows(sheet: Any) -> Iterator[Row]:
         with _refusing_damage(source, "xlsx"):

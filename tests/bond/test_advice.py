@@ -26,6 +26,7 @@ def histories():
     )
 
 
+@pytest.mark.quick
 def test_sigma_maximises_the_joint_gaussian_likelihood(histories):
     x = np.log(histories[0, :40] / 100)
     left = LEFT[1:40]

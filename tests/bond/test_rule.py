@@ -66,6 +66,7 @@ def test_a_buyer_with_a_deadline(prices):
     assert (forced.action, forced.expected_value, forced.hold_value) == ("buy", 120, 120)
 
 
+@pytest.mark.quick
 def test_a_deadline_at_maturity_is_none(prices):
     assert advise(DATES, prices, MATURITY, deadline=MATURITY) == advise(DATES, prices, MATURITY)
 

@@ -44,6 +44,7 @@ def profile(history, sigma):
     return -best.fun, best.x
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("noise", [0, 1e-5, 2e-4])
 def test_the_estimate_and_its_interval_are_the_filters(rng, noise):
     fit = MODEL.estimate(history := simulated(rng, noise))

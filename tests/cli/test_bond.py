@@ -13,6 +13,7 @@ FILES = Path(__file__).parents[1] / "data" / "price-files"
 CASES = list(csv.DictReader((FILES / "cases.csv").read_text().splitlines()))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["file"])
 def test_price_files(cli, case):
     outcome = cli("bond --json", FILES / case["file"], *shlex.split(case["arguments"]))
@@ -24,6 +25,7 @@ def test_price_files(cli, case):
         assert outcome.json["sigma"] == pytest.approx(float(case["sigma"]), rel=1e-9)
 
 
+@pytest.mark.quick
 def test_the_command_gives_the_librarys_answer(cli):
     history = pd.read_csv(EXAMPLE, skiprows=1)
     advice = bbjax.bond.advise(history["Date"], history["Price"], "2027-06-30", rate=0.0235)

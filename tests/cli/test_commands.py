@@ -15,6 +15,7 @@ def is_png(name):
     return Path(name).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.quick
 def test_solve(cli):
     result = cli("solve --T 1 --json --out b.csv --plot b.png").json
     assert result["b"] == pytest.approx(1.0217194138081, abs=1e-12)
@@ -58,6 +59,7 @@ def test_sweep_a_grid(cli):
     assert cli("sweep --from s.csv --json").json == rows
 
 
+@pytest.mark.quick
 def test_a_long_table_is_abridged_with_a_note(cli):
     outcome = cli("sweep --T 1:2:5000 --columns T,b")
     assert len(outcome.out.splitlines()) == 23
@@ -129,11 +131,23 @@ def test_simulate(cli):
     ).json
     optimal, _, _, hold = result["rules"]
     assert abs(optimal["value"] - result["v"]) < 3 * optimal["standard_error"]
-    assert hold["value"] == 1
+    assert hold["value"] == hold["exact_value"] == 1
+    assert abs(optimal["loss"]) < optimal["exact_error"] < 1e-6
+    assert optimal["mean_time"] == pytest.approx(optimal["mean_stopping_time"], abs=0.01)
     means = pd.read_csv("s.csv").groupby("rule")["proceeds"].mean()
     assert means["optimal"] == pytest.approx(optimal["value"])
     assert pd.read_csv("p.csv")["path_0"].iloc[[0, -1]].tolist() == [0.3, 0]
     assert is_png("p.png")
+
+
+def test_simulate_formulas_one_of_which_jumps(cli, drawn):
+    command = "simulate --paths 20000 --json --plot p.png --rule"
+    smooth, jumps = cli(f"{command} max(0.84*sqrt(tau),t-2),steps(1,0.5,0.3)").json["rules"]
+    assert smooth["exact_value"] == pytest.approx(1.49886944356, abs=1e-8)
+    assert (jumps["rule"], jumps["exact_value"]) == ("steps(1,0.5,0.3)", None)
+    assert jumps["value"] > 1
+    (law,) = drawn[0].axes[1].lines
+    assert np.interp(0.5, *law.get_data()) == pytest.approx(0.285904946754, abs=1e-6)
 
 
 @pytest.mark.parametrize(

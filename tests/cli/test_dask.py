@@ -1,6 +1,8 @@
 """`--scheduler` and `executor=`, on a real scheduler and real workers, all on loopback."""
 
+import asyncio
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -22,6 +24,8 @@ HOLDING = """
 import os, time
 from bbjax.sweeps.datasets import worker
 def holding(recipe, rows, stamp, make_part=worker.make_part):
+    if os.path.exists("fail"):
+        raise OSError("a passing fault")
     while os.path.exists("hold") and os.path.exists(f"held-none-{os.getpid()}"):
         open(f"held-{os.getpid()}", "w").close()
         time.sleep(0.01)
@@ -142,6 +146,98 @@ def test_the_sweep_finishes_when_a_worker_is_killed(cli, spawn, cluster):
     _, err = caller.communicate(timeout=120)
     assert (caller.returncode, err.count("wrote 25 of its 25 parts")) == (0, 1), err
     assert_rows_of_a_local_sweep(cli)
+
+
+def test_a_retry_computes_again(cluster, tmp_path):
+    from distributed import Client
+
+    with Client(cluster.address, set_as_default=False) as client:
+        submit, kept = client.submit, []  # Dask remembers an error while a future refers to it.
+        client.submit = lambda *a, **k: kept.append(submit(*a, **k)) or kept[-1]
+        arguments = tmp_path / "r.parquet", bbjax.Bridge(2)
+        (cluster.folder / "fail").touch()
+        with pytest.raises(OSError, match="a passing fault"):
+            bbjax.sweep_to(*arguments, columns=["T"], executor=client.get_executor())
+        (cluster.folder / "fail").unlink()
+        path = bbjax.sweep_to(*arguments, columns=["T"], executor=client.get_executor())
+    assert pd.read_parquet(path)["T"].tolist() == [2]
+
+
+def test_the_worker_of_the_docs_has_no_memory_limit_from_its_one_thread(tmp_path):
+    from distributed import Client
+
+    page = (Path(__file__).parents[2] / "docs" / "datasets.md").read_text()
+    options = re.search(r"^dask worker \S+ ([^#]*)", page, re.MULTILINE)[1].split()
+    with Cluster(tmp_path) as cluster, Client(cluster.address, set_as_default=False) as client:
+        cluster.start("worker", cluster.address, *options, "--no-nanny")
+        client.wait_for_workers(1, timeout=120)
+        (found,) = client.scheduler_info()["workers"].values()
+    assert (found["nthreads"], found["memory_limit"] or None) == (1, None)
+
+
+@pytest.mark.parametrize("deaths", [4, 12])
+def test_the_sweep_outlasts_workers_that_are_stopped_but_not_for_ever(cli, tmp_path, deaths):
+    from distributed import Client
+
+    async def stop_and_replace(dask_scheduler):
+        """Each worker is lost while it holds the part, as far as the scheduler can tell."""
+        from distributed import Worker
+
+        options = {"nthreads": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        for _ in range(deaths):
+            async with Worker(dask_scheduler.address, **options) as doomed:
+                doomed.stream_handlers["compute-task"] = lambda **_: None
+                while not dask_scheduler.workers[doomed.address].processing:
+                    await asyncio.sleep(0.01)
+                await dask_scheduler.remove_worker(doomed.address, stimulus_id="stopped")
+        await Worker(dask_scheduler.address, **options)
+
+    with Cluster(tmp_path) as cluster, Client(cluster.address, set_as_default=False) as client:
+        client.run_on_scheduler(stop_and_replace, wait=False)
+        outcome = cli(f"sweep --T 2 --columns T --out r.parquet --scheduler {cluster.address}")
+    ending = (0, "wrote 1 of its 1 parts") if deaths == 4 else (2, "workers keep dying")
+    assert (outcome.code, ending[1] in outcome.err) == (ending[0], True), outcome.err
+
+
+@pytest.mark.parametrize("dies", [True, False])
+def test_the_last_fetch_fails_and_the_scheduler_dies_or_not(cli, tmp_path, monkeypatch, dies):
+    from distributed import Client
+
+    monkeypatch.setattr("bbjax.sweeps.datasets.executors._SILENCE", 1)
+    fetch, command = Client._gather, "sweep --T 2 --columns T --out r.parquet"
+
+    async def fail_once(client, futures):
+        if futures[0].key.startswith("loads"):
+            monkeypatch.setattr(Client, "_gather", fetch)
+            if not dies:
+                raise ConnectionResetError
+            cluster.scheduler.kill()
+            cluster.scheduler.wait()
+        return await fetch(client, futures)
+
+    monkeypatch.setattr(Client, "_gather", fail_once)
+    with Cluster(tmp_path) as cluster:
+        cluster.worker()
+        outcome = cli(f"{command} --scheduler {cluster.address}")
+    assert Client._gather is fetch
+    if dies:
+        assert (outcome.code, "lost the scheduler" in outcome.err) == (2, True), outcome.err
+        outcome = cli(command)
+    assert (outcome.code, "wrote 1 of its 1 parts" in outcome.err) == (0, True), outcome.err
+
+
+@pytest.mark.filterwarnings("default:Mismatched versions")
+def test_dasks_warnings_are_shown_when_the_command_fails(cli, cluster, monkeypatch):
+    from distributed import versions
+
+    packages = versions.get_versions()["packages"] | {"cloudpickle": "0.1"}
+    monkeypatch.setattr(versions, "get_package_info", lambda _: packages)
+    Path("r.parquet").touch()
+    outcome = cli(f"{SMALL} --out r.parquet --scheduler {cluster.address}")
+    assert outcome.code == 2
+    assert re.search(
+        r"warning: Mismatched.*cloudpickle.*error: r.parquet is a", outcome.err, re.DOTALL
+    )
 
 
 def test_a_cluster_with_no_workers_and_then_no_scheduler(spawn, tmp_path_factory):

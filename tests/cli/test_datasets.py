@@ -3,10 +3,12 @@ import json
 import re
 import shutil
 import signal
+import sys
 import time
 from pathlib import Path
 
 import duckdb
+import jax
 import numpy as np
 import pandas as pd
 import polars
@@ -153,3 +155,12 @@ def test_pandas_polars_and_duckdb_open_it(cli):
     np.testing.assert_array_equal(tables["Polars"].to_numpy(), expected)
     rows = tables["DuckDB"].select("T, time, b, fit_A, fit_B").fetchall()
     np.testing.assert_array_equal(rows, expected)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems promise any amount of memory")
+def test_a_lack_of_memory_is_one_line(cli, monkeypatch):
+    def exhaust(*_):
+        jax.jit(lambda x: jax.numpy.full(2**55, x))(1.0).block_until_ready()
+
+    monkeypatch.setattr("bbjax.sweeps.tabulate.compute_rows", exhaust)
+    cli("sweep --T 2").refused("out of memory", "--chunk-size")

@@ -9,6 +9,7 @@ import bbjax
 LINEAR = "A*sqrt(tau)+rate*tau"
 
 
+@pytest.mark.quick
 def test_formulas_are_ranked_with_their_standard_errors(cli):
     command = f"fit --T 5,1 --formula {LINEAR} --model ansatz --init rate=3"
     results = cli(f"{command} --json --out f.csv --plot f.png").json
@@ -50,6 +51,24 @@ def test_the_minimax_ansatz(cli):
     assert (np.abs(misses) < [5e-9, 5e-8, 5e-10]).all()
 
 
+def test_the_loss_of_a_fit_and_the_fit_that_loses_least(cli):
+    plain, best = (cli(f"fit --T 20 --norm {norm} --json").json for norm in ("squares", "earnings"))
+    assert [plain["loss"], best["loss"]] == pytest.approx([5.15871e-3, 7.0817e-4], abs=1e-8)
+    assert [best["A"], best["B"]] == pytest.approx([-1.9705, 0.42209], abs=5e-6)
+    assert best["rmse"] > plain["rmse"]
+    assert not best["standard_errors"]
+    # The same problem, on another clock and about another line.
+    moved = cli("fit --T 5 --sigma 2 --pin 1 --rate 10% --x 0.5 --norm earnings --json").json
+    assert moved["params"] == pytest.approx(best["params"], rel=1e-6)
+    assert moved["loss"] == pytest.approx(best["loss"] * np.exp(0.5), rel=1e-4)
+
+
+def test_a_loss_that_cannot_be_found_is_explained(cli):
+    outcome = cli("fit --T 2000 --json")
+    assert outcome.json["loss"] is None
+    assert "no loss: sigma^2 (T - t) must be at most 1000" in outcome.err
+
+
 def test_the_table_has_the_standard_errors(cli):
     head, _, row = (line.split() for line in cli("fit --T 5").out.splitlines())
     error = cli("fit --T 5 --json").json["standard_errors"]["B"]
@@ -60,6 +79,8 @@ def test_the_table_has_the_standard_errors(cli):
     ("options", "cause"),
     [
         ("--norm abs", "--norm must be squares or max"),
+        ("b.csv --norm earnings", "does not apply to a FILE"),
+        ("b.csv --x 1", "--x does not apply to a FILE"),
         ("--init A=1", "--init needs --formula"),
         (f"--formula {LINEAR} --init B=1", "unknown name 'B'; the parameters are A, rate"),
         (f"--formula {LINEAR} --init A", "such as A=1"),

@@ -188,3 +188,24 @@ def test_sweep_to_shares_its_work_under_jax_distributed(alone, spawn, tmp_path):
     results = outcomes([spawn("-c", program, address, rank) for rank in range(2)])
     assert [(out.split(), code) for out, _, code in results] == [(["0", "2"], 0), (["1", "3"], 0)]
     assert_same(tmp_path / "two.parquet", alone)
+
+
+def test_a_process_that_calls_alone_does_not_wait_for_ever(spawn):
+    program = (
+        "import os, sys, time, jax, bbjax\n"
+        "from bbjax.sweeps.datasets import hosts\n"
+        "hosts.ARRIVAL_TIMEOUT = 1\n"
+        "jax.config.update('jax_cpu_collectives_implementation', None)\n"
+        "address, rank = sys.argv[1], int(sys.argv[2])\n"
+        "jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)\n"
+        "jax.devices()\n"
+        "time.sleep(300 * rank)\n"
+        "try:\n"
+        "    bbjax.sweep_to('r.parquet', bbjax.Bridge(), columns=['T'])\n"
+        "except OSError as error:\n"
+        "    print(error, flush=True)\n"
+        "os._exit(0)"
+    )
+    address = free_address()
+    caller, _ = (spawn("-c", program, address, rank) for rank in range(2))
+    assert "not every process has joined" in caller.communicate(timeout=120)[0]

@@ -76,6 +76,7 @@ def test_the_inputs_are_the_fields_of_the_process(cli):
     assert rows == [(1, 0, 0.5), (1, 0, 1), (2, 0, 0.5), (2, 0, 1)]
 
 
+@pytest.mark.quick
 def test_a_grid_in_two_inputs_gets_heat_maps(cli, drawn):
     rows = cli("sweep --T 2,1 --pin -2:0:3 --columns b,db_dT --plot m.png --json").json
     maps = {ax.get_title(): ax for ax in drawn[0].axes if ax.get_title()}

@@ -74,3 +74,11 @@ def test_an_input_of_another_process_is_pointed_out(bridges):
 def test_doubt_is_refused(bridges, text, message):
     with pytest.raises(ValueError, match=message):
         bridges(text)
+
+
+def test_a_files_own_result_column_keeps_its_name_unless_the_file_is_a_sweeps(cli):
+    Path("in.csv").write_text("T,result\n1,good\n")
+    assert cli("sweep --from in.csv --columns result,T --json").json == [{"result": "good", "T": 1}]
+    Path("in.csv").write_text("T,sigma,pin,rate,t,x,result\n1,1,0,0,0,0,3\n")
+    (row,) = cli("sweep --from in.csv --columns result --json").json
+    assert (int(row["input_result"]), row["result"]) == (3, 0)

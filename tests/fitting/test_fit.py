@@ -80,6 +80,7 @@ def test_extreme_curves():
     assert empty.covariance.shape == (0, 2, 2)
 
 
+@pytest.mark.quick
 def test_weights_agree_with_scipy_and_zero_drops_a_point(rng):
     t = np.linspace(0, 2, 40)
     noise = rng.uniform(0.01, 0.1, (3, 40))

@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 
 import bbjax
 from bbjax import AlphaBridge, GaussMarkovBridge, OUBridge, PowerBridge, Sell
-from bbjax.solvers.evaluate import evaluate
 from bbjax.solvers.problem import checked_problem
 
 
 def both(bridge, goal, t, x):
-    found = evaluate(bbjax.Spectral(), *checked_problem(bridge, goal, t=t, x=x))
+    problem, t, x = checked_problem(bridge, goal, t=t, x=x)
+    found = bbjax.Spectral().method(problem).answer(True, problem, t, x)
     return jnp.stack([found.b, found.v])
 
 

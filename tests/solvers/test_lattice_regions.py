@@ -84,6 +84,7 @@ def test_a_round_trip_with_a_cost_has_one_boundary_and_a_derivative():
     assert_allclose(with_slope(0.0, (0.0, 0.0, 1.0), 1.0), [0, 1], atol=1e-6)  # It ends at the pin.
 
 
+@pytest.mark.quick
 def test_with_dates_one_stops_only_on_them():
     solution = solve(Bridge(), goal=Sell("linear", dates=[0.5, 1]))
     assert_array_equal(solution.t, [0.5, 1])

@@ -202,6 +202,7 @@ def on_dates(dates, **case):
     return estimate(**case | moved)
 
 
+@pytest.mark.quick
 def test_the_exact_values():
     assert estimate(gain="abs(x)").value == pytest.approx(np.exp(-0.5), abs=1e-6)
     assert on_dates([0.25, 0.5, 0.75, 1]).value == pytest.approx(1.379936, abs=6e-7)
@@ -323,6 +324,9 @@ def test_steps_fall_on_dates_and_move_them():
             (value, slope), (v, expected) = ours(p, direction), exact(p, direction)
             assert abs(value - v) < 2e-6
             assert abs(slope - expected) < 1e-4
+    # A short step may hold most of the variance.
+    p = np.array([1, 0.8, 0.8001, 0.2, 30, 0.2])
+    assert ours(p, 0 * p)[0] == pytest.approx(1.14790841, abs=2e-6)
 
 
 @pytest.mark.usefixtures("float32")

@@ -29,6 +29,7 @@ def test_the_map_is_the_papers(n, rng):
     assert_allclose(bbjax.picard_map(b, Bridge(T=3)), papers_step(b, 3), atol=1e-12)
 
 
+@pytest.mark.quick
 @pytest.mark.optimised
 @pytest.mark.parametrize(("n", "tol", "steps"), [(1000, 1e-3, 16), (200, 1e-5, 36)])
 def test_the_papers_iteration_counts(n, tol, steps):

@@ -13,7 +13,6 @@ import bbjax
 from bbjax import AlphaBridge, Bridge, Buy, OUBridge, PowerBridge, RoundTrip, Sell
 from bbjax.bridge import PROCESSES
 from bbjax.goals import GOALS
-from bbjax.solvers.evaluate import evaluate
 from bbjax.solvers.problem import checked_problem
 
 ROWS = 16
@@ -33,13 +32,17 @@ def utility(x):
 
 def solved(bridge, goal, t=0.0, x=0.0, solver=None):
     """b and v, unchecked as under jit. All batches of one kind share a compilation."""
-    if goal.stops == 1 and goal.deadline is None:
+    if len(goal.stages) == 1 and goal.deadline is None:
         goal = goal.replace(deadline=bridge.T)
     problem, t, x = checked_problem(bridge, goal, t=t, x=x)
     shape = np.broadcast_shapes(problem.shape, t.shape, x.shape)
     numbers, t, x = jax.tree.map(lambda a: np.resize(a, ROWS), (problem.numbers(), t, x))
     found = evaluate(solver or bbjax.Spectral(), problem.replace(**numbers), t, x)
     return (np.asarray(a)[: int(np.prod(shape))] for a in (found.b, found.v))
+
+
+def evaluate(solver, problem, t, x=None, longest=None):
+    return solver.method(problem).answer(True, problem, t, x, longest)
 
 
 def reference(process, goal, gain, table=REFERENCE, columns="txbv"):
@@ -79,7 +82,7 @@ def test_the_hard_problems_and_their_values_at_the_boundary(kind):
     x = b - goal.sign * 1e-7 * unit  # v leaves the gain as the square of that distance.
     found_b, found_v = solved(bridge, goal, 0, x)
     assert np.all(np.abs(found_b - b) < 1e-8 * scale)
-    gain, slope, _ = goal.derivatives(x)
+    gain, slope, _ = goal.payoff.derivatives(x)
     assert np.all(np.abs(found_v - gain) < 1e-8 * scale * slope)
 
 
@@ -136,7 +139,7 @@ def test_monte_carlo_warns_of_too_few_steps_and_knows_its_rules():
     key, bridge = jax.random.key(0), OUBridge(pull=200)
     with pytest.raises(UserWarning, match="steps = 100 is too coarse for this pull"):
         bbjax.monte_carlo(key, bridge, steps=100)
-    with pytest.raises(ValueError, match="one of optimal, hold or a function for Sell"):
+    with pytest.raises(ValueError, match=r"one of optimal, hold for Sell .* a function of t"):
         bbjax.monte_carlo(key, bridge, rule="shepp")
 
 

@@ -11,6 +11,7 @@ SOLVERS = [Spectral(200), Picard(200), Backward(200), FiniteDifference(200, 400)
 every_solver = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
 
 
+@pytest.mark.quick
 @every_solver
 def test_a_batch_of_general_bridges(solver):
     bridge = Bridge(T=[[1], [2]], sigma=[0.3, 0.5, 0.7], pin=0.4, rate=0.1)

@@ -88,6 +88,7 @@ def test_the_value_has_the_papers_shape_and_solves_its_pde(rng):
     assert np.max(np.abs(differenced - (v_xx / 2 - x / u * v_x)) / (v_xx + v / u)) < 1e-6
 
 
+@pytest.mark.quick
 def test_smooth_fit_and_the_jump_in_curvature():
     u = np.geomspace(1e-8, 1000, 500)
     b = np.asarray(boundary(Bridge(u), 0))

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import bbjax
 from bbjax import Bridge, GaussMarkovBridge, OUBridge, Sell, Steps
-from bbjax.solvers.evaluate import evaluate
 from bbjax.solvers.problem import checked_problem
 
 EXACT = [  # T, rate, the step's time, and σ before and after it; b(0); ∂b/∂T
@@ -27,7 +26,8 @@ def with_slopes(p, t):
     """b and v, and their derivatives on a last axis."""
 
     def both(p):
-        found = evaluate(bbjax.Spectral(), *checked_problem(one_step(p), None, t=t, x=0.0))
+        problem, *point = checked_problem(one_step(p), None, t=t, x=0.0)
+        found = bbjax.Spectral().method(problem).answer(True, problem, *point)
         return (jnp.stack([found.b, found.v]),) * 2
 
     return jax.jacrev(both, has_aux=True)(p)[::-1]

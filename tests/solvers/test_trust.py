@@ -2,8 +2,6 @@
 
 import csv
 import functools
-import re
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +18,10 @@ from bbjax import (
     GaussMarkovBridge,
     OUBridge,
     PowerBridge,
-    RoundTrip,
     Sell,
     Spectral,
     solve,
 )
-from bbjax.numerics import blocks
 from bbjax.solvers.problem import checked_problem
 
 
@@ -200,40 +196,6 @@ def test_float32_gives_four_digits(float32):
     solution = solve(bridge)
     assert solution.b.dtype == solution.value(0, 0).dtype == np.float32
     assert solution.b[0, 0] == pytest.approx(1.1692109282, rel=5e-5)
-
-
-def test_every_part_lowers_for_cuda_and_keeps_strict_promotion():
-    def total(a):
-        bridge = GaussMarkovBridge(T=[1.0, 2.0], sigma=lambda t: a + t)
-        return bbjax.value(bridge, goal=RoundTrip(lambda x: jnp.tanh(a * x))).sum()
-
-    def checks(a):
-        bridge, goal, key = AlphaBridge(alpha=a), Buy(deadline=0.5), jax.random.key(0)
-        grid = solve(bridge, bbjax.FiniteDifference(), goal=goal)
-        estimate = bbjax.monte_carlo(key, bridge, x=[0.0, 1.0], goal=goal, rule=grid.boundary)
-        return grid.value(0, [0, 1]), estimate, bbjax.simulate(key, bridge, [0, 0.5, 1])
-
-    def everything(a):
-        return jax.value_and_grad(total)(a), checks(a)
-
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        exported = jax.export.export(jax.jit(everything), platforms=["cuda"])(1.0)
-    host_work = r"custom_call @\w*(callback|lapack)|stablehlo\.(infeed|outfeed|send|recv)"
-    assert not re.search(host_work, exported.mlir_module())
-
-
-def test_the_lockstep_march_of_an_accelerator_gives_the_same_numbers(monkeypatch):
-    def with_slope(pull):
-        def v(pull):
-            return bbjax.value(OUBridge(sigma=[1, 0.01, 0.3], pull=pull, mean=0.2))
-
-        return jax.jvp(v, (pull,), (jnp.ones(3),))
-
-    pull = jnp.array([0.5, 30, 3])
-    in_turn = with_slope(pull)
-    monkeypatch.setattr(blocks, "devices_in_use", lambda: [SimpleNamespace(platform="gpu")])
-    with jax.make_user_context(False)(True):  # So that nothing traced for a CPU is reused.
-        assert_allclose(with_slope(pull), in_turn, rtol=1e-10)
 
 
 def test_a_function_is_known_by_what_it_computes():

@@ -11,14 +11,15 @@ from numpy.testing import assert_array_equal
 
 import bbjax
 from bbjax import OUBridge, sweep
-from bbjax.numerics.fixed_point import Status
-from bbjax.solvers.solver import Method, Run, Solver
+from bbjax.solvers.answer import Run
+from bbjax.solvers.method import SingleBoundary
+from bbjax.solvers.solver import Batching, Solver
 
 SOLVES = []
 
 
 @dataclasses.dataclass(frozen=True)
-class Probe(Solver, Method):
+class Probe(Solver, SingleBoundary):
     """b spells out its pull, its horizon and its power. It converges if pull·horizon ≤ power."""
 
     power: int = 900
@@ -27,22 +28,24 @@ class Probe(Solver, Method):
     def method(self, problem):
         return self
 
-    def check(self, problem, t, value=False):
+    def check(self, problem, t, edges=True, value=""):
         pass
 
-    def batch_rows(self, problem):
-        return 3
+    def batching(self, problem):
+        return Batching(3, ("T", "t", "x"))
 
     def run(self, problem, t, longest=None):
         pull = problem.bridge.pull
         jax.debug.callback(lambda pull: SOLVES.append(pull.size), pull)
-        horizon = problem.when(t).left if longest is None else longest
-        return Run(horizon, pull), Status(0, 0, pull * horizon <= self.power)
+        horizon = jnp.ceil(problem.horizon(problem.when(t), problem.solves().shape, longest))
+        return Run(
+            horizon, pull, bbjax.Result.WORK_LIMIT.unless(pull * horizon <= self.power), 0, 0
+        )
 
     def boundary(self, run, problem, when):
         return 1e6 * run.state + 1e3 * run.horizon + jnp.full_like(when.left, self.power)
 
-    def value(self, run, problem, when, x):
+    def estimate(self, run, problem, when, x):
         raise NotImplementedError
 
 

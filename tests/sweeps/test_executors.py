@@ -1,8 +1,10 @@
 import multiprocessing
+import re
 import sys
 import threading
 import types
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ import pytest
 import bbjax
 from bbjax import Bridge, sweep_to
 from bbjax.sweeps import compute_rows
-from bbjax.sweeps.datasets import executors
+from bbjax.sweeps.datasets import worker
 from bbjax.sweeps.datasets.parts import Dataset
 
 T = np.linspace(1, 9, 50)
@@ -42,15 +44,16 @@ def test_a_process_pool_takes_closures(path, pool):
 def test_a_worker_has_the_callers_precision_and_compiles_once(tmp_path):
     with ThreadPoolExecutor(2) as threads:
         for x64, dtype in (True, "float64"), (False, "float32"):
-            before = compute_rows._hasty_chunk.jitted._cache_size()
+            before = compute_rows._unoptimised_chunk.jitted()._cache_size()
             with jax.enable_x64(x64):
                 options = {"columns": ["b"], "chunk_size": 3, "executor": threads}
                 table = pd.read_parquet(sweep_to(tmp_path / dtype, Bridge(T), **options))
-                assert compute_rows._hasty_chunk.jitted._cache_size() <= before + 1
+                assert compute_rows._unoptimised_chunk.jitted()._cache_size() <= before + 1
                 assert table["b"].dtype == dtype
                 np.testing.assert_allclose(table["b"], bbjax.boundary(Bridge(T)), rtol=1e-6)
 
 
+@pytest.mark.quick
 def test_few_parts_are_in_flight_and_constants_travel_as_one_number(path, monkeypatch):
     sizes, written, ahead, write = [], [], [], Dataset.write
     monkeypatch.setattr(Dataset, "write", lambda *a: (write(*a), written.append(a[1])))
@@ -76,10 +79,16 @@ def test_unconverged_rows_are_counted(path):
 
 
 def test_another_version_is_refused(path, pool, monkeypatch):
-    monkeypatch.setattr(executors, "release", lambda: "0.0.1")
+    monkeypatch.setattr(worker, "release", lambda: "0.0.1")
     with pytest.raises(ValueError, match="install one version everywhere"):
         sweep_to(path, Bridge(), executor=pool)
     assert not list(path.glob("part-*"))
+
+
+def test_another_python_is_refused_before_anything_is_unpickled():
+    own = f"Python 3.{sys.version_info.minor}"
+    with pytest.raises(ValueError, match=rf"{own}, and the caller has .* Python 3\.99;"):
+        worker.serve(worker.versions().replace(own, "Python 3.99"), b"no pickle")
 
 
 def test_a_function_that_the_worker_lacks_or_has_otherwise_is_refused(path, pool, monkeypatch):
@@ -115,3 +124,13 @@ def test_a_forked_worker_is_refused_rather_than_left_to_hang(spawn):
         "    bbjax.sweep_to('r.parquet', bbjax.Bridge(), executor=pool)"
     )
     assert 'get_context("spawn")' in spawn("-c", program).communicate(timeout=120)[1]
+
+
+def test_the_process_pool_of_the_docs_runs_and_reserves_no_gpu(spawn, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "datasets.md").read_text()
+    recipe = re.search(r"```py\n(.*?)```", page, re.DOTALL)[1]
+    ask = "        print(pool.submit(os.getenv, 'XLA_PYTHON_CLIENT_PREALLOCATE').result())"
+    (tmp_path / "pool.py").write_text(recipe + ask)
+    out, err = spawn("pool.py").communicate(timeout=300)
+    assert out == "false\n", err
+    assert pd.read_parquet(tmp_path / "results.parquet")["T"].tolist() == [1, 5]

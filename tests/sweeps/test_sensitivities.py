@@ -50,7 +50,7 @@ def test_another_process_and_goal_with_a_deadline():
 
 
 def test_only_what_is_asked_for_is_computed(monkeypatch):
-    monkeypatch.setattr("bbjax.solvers.paper.table.Table.value", None)
+    monkeypatch.setattr("bbjax.solvers.paper.table.Table.estimate", None)
     monkeypatch.setattr("bbjax.fitting.ansatz_rule.paper_fit", None)
     table = sweep(Bridge(T=2000, rate=0.25), columns=["db_drate", "db_dx"])  # v would be refused.
     assert [column.item() for column in table.values()] == [-2000, 0]
@@ -69,3 +69,23 @@ def test_only_what_is_asked_for_is_computed(monkeypatch):
 def test_an_unknown_name_is_refused_with_the_nearest(name, advice):
     with pytest.raises(ValueError, match=f"the nearest is .*{advice}"):
         sweep(Bridge(), columns=["b", name])
+
+
+def test_the_outcomes_of_the_optimal_and_the_fitted_rule():
+    columns = ["mean_time", "std_time", "ansatz_loss", "result"]
+    table = sweep(Bridge([1, 5, 20]), columns=columns)
+    assert_allclose(table["mean_time"][0], 0.761124276, atol=1e-8)
+    assert_allclose(table["std_time"][0], 0.261436458, atol=1e-8)
+    assert_allclose(table["ansatz_loss"], [6.698e-7, 3.9563e-5, 5.15871e-3], rtol=2e-4)
+    assert not table["result"].any()
+    with pytest.raises(ValueError, match="no column mean_time for a round trip"):
+        sweep(Bridge(), goal=bbjax.RoundTrip(), columns=columns)
+
+
+def test_the_outcomes_of_rows_that_share_a_march():
+    """With α = 1 this is the paper's bridge, whose columns come another way."""
+    fields, x = ([[1], [2]], 0.7, 0.1, 0.05), [-0.2, 0.1, 3]
+    options = {"t": 0.25, "x": x, "columns": ["mean_time", "std_time", "ansatz_loss"]}
+    marched, paper = (sweep(kind(*fields), **options) for kind in (bbjax.AlphaBridge, Bridge))
+    assert_allclose([*marched.values()], [*paper.values()], atol=1e-7)
+    assert marched["mean_time"][2] == 0.25

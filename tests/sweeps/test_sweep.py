@@ -9,6 +9,7 @@ from bbjax import Bridge, sweep
 from bbjax.sweeps import compute_rows
 
 
+@pytest.mark.quick
 def test_each_row_is_what_the_functions_give():
     table = sweep(Bridge(T=[[2], [3]], sigma=[0.5, 1], pin=0.2, rate=0.1), t=0.5, x=-0.3)
     assert ",".join(table) == "T,sigma,pin,rate,t,x,b,v,db_dT,dv_dT,A,B,rmse"
@@ -23,9 +24,9 @@ def test_each_row_is_what_the_functions_give():
 
 
 def test_chunks_share_one_compiled_shape_and_lose_no_row():
-    T, compiled = np.linspace(1, 2000, 23), compute_rows._hasty_chunk.jitted._cache_size()
+    T, compiled = np.linspace(1, 2000, 23), compute_rows._unoptimised_chunk.jitted()._cache_size()
     table = sweep(Bridge(T), columns=["b", "T"], chunk_size=5)
-    assert compute_rows._hasty_chunk.jitted._cache_size() == compiled + 1
+    assert compute_rows._unoptimised_chunk.jitted()._cache_size() == compiled + 1
     assert list(table) == ["b", "T"]
     assert_allclose(table["b"], bbjax.boundary(Bridge(T)), rtol=1e-15)
     assert sweep(Bridge([]), columns=["b"])["b"].shape == (0,)
@@ -35,13 +36,13 @@ def test_four_devices_share_rows_that_four_does_not_divide(python):
     python(
         "import jax, numpy as np, bbjax, bbjax.sweeps.compute_rows as s\n"
         "jax.config.update('jax_enable_x64', True)\n"
-        "chunk, used = s._hasty_chunk, set()\n"
+        "chunk, used = s._unoptimised_chunk, set()\n"
         "def spy(*arguments):\n"
         "    found = chunk(*arguments)\n"
         "    shards = found.blocks['v', 0].addressable_shards\n"
         "    used.update((p.device.id, p.data.shape) for p in shards)\n"
         "    return found\n"
-        "s._hasty_chunk = spy\n"
+        "s._unoptimised_chunk = spy\n"
         "bridge = bbjax.Bridge(np.linspace(1, 20, 39))\n"
         "table = bbjax.sweep(bridge, columns=['v', 'A'], chunk_size=10)\n"
         "assert used == {(device, (1, 3)) for device in range(4)}, used\n"

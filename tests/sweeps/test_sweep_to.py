@@ -26,6 +26,7 @@ def path(tmp_path):
     return tmp_path / "r.parquet"
 
 
+@pytest.mark.quick
 def test_it_writes_the_rows_of_sweep_and_resumes(path, rng):
     bridge = Bridge(rng.uniform(1, 9, (7, 1, 3)), rng.uniform(1, 2, (5, 3)))
     assert sweep_to(str(path), bridge, columns=COLUMNS, chunk_size=4) == path

@@ -5,6 +5,8 @@ import pytest
 from bbjax.tables.dates import read_date
 from bbjax.tables.numbers import read_number
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("text", "with_point", "with_comma"),

@@ -10,6 +10,8 @@ from bbjax.tables.containers import MAX_BYTES
 from bbjax.tables.grid import filled
 from bbjax.tables.text import text_page
 
+pytestmark = pytest.mark.quick
+
 DATES = [datetime.date(2024, 1, day) for day in (11, 12, 15, 16)]
 PRICES = [997.25, 1001.5, 998.125, 1000.0]
 

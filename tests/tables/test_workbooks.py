@@ -11,6 +11,8 @@ from openpyxl.utils.datetime import MAC_EPOCH
 
 from bbjax.bond.files.read import read_prices
 
+pytestmark = pytest.mark.quick
+
 DATES = [datetime.date(2024, 1, day) for day in (11, 12, 15, 16)]
 PRICES = [99.25, 100.0, 99.5, 100.125]
 MATURITY = datetime.date(2030, 1, 1)

@@ -6,6 +6,8 @@ import pytest
 
 from bbjax.tables.write import write_table
 
+pytestmark = pytest.mark.quick
+
 
 def test_doubles_survive_and_text_cannot_become_a_formula(tmp_path, rng):
     numbers = rng.normal(size=7) * 1e-7

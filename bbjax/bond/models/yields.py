@@ -25,7 +25,7 @@ _LOG_RATIOS = np.arange(-18, 16.1, 0.2)
 _STENCIL = np.arange(-6, 7)
 _TO_COEFFICIENTS = np.linalg.inv(polynomial.polyvander(_STENCIL, len(_STENCIL) - 1))
 _FLAT = 1e-7  # A gain in log-likelihood that rounding could make.
-_DROP = special.chdtri(1, 0.05) / 2
+_DROP = special.chdtri(1, 0.05) / 2  # In log-likelihood, at the ends of a 95% interval (Wilks).
 
 
 class _Moves(NamedTuple):
@@ -99,13 +99,13 @@ def _peak(heights: np.ndarray, carried: np.ndarray) -> tuple[np.ndarray, np.ndar
     bounds = np.clip([place - 1, place + 1], _STENCIL[0], _STENCIL[-1])
     powers = np.arange(len(_STENCIL))[:, None]
     slope = (powers * height)[1:]
-    bend = (powers[:-1] * slope)[1:]
+    curvature = (powers[:-1] * slope)[1:]
 
     def at_place(coefficients: np.ndarray) -> np.ndarray:
         return np.sum(coefficients * place ** powers[: len(coefficients)], axis=0)
 
     for _ in range(6):
-        second = at_place(bend)
+        second = at_place(curvature)
         place = np.clip(place - at_place(slope) / np.where(second < 0, second, -np.inf), *bounds)
     return heights.max(axis=1) + at_place(height), at_place(other)
 
@@ -119,8 +119,8 @@ def _concentrated(log_det: Any, squares: Any, count: Any) -> tuple[np.ndarray, n
 def _best_sigma(heights: np.ndarray, log_sigma: np.ndarray) -> np.ndarray:
     """It is 0 if nothing moves, or if noise alone explains the moves best."""
     top, there = _peak(heights, log_sigma)
-    is_still = (top - heights[:, -1] < _FLAT) & (top - heights[:, 0] >= _FLAT)
-    return np.where(is_still | (there < -300), 0, np.exp(there))
+    is_only_noise = (top - heights[:, -1] < _FLAT) & (top - heights[:, 0] >= _FLAT)
+    return np.where(is_only_noise | (there < -300), 0, np.exp(there))
 
 
 def _interval(

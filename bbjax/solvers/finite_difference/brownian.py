@@ -17,25 +17,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from bbjax.numerics.fixed_point import Status, first_order_only, forward_only
+from bbjax.numerics.fixed_point import Status
+from bbjax.numerics.forward import by_columns, first_order_only
 from bbjax.numerics.interpolation import interpolate, stencil
+from bbjax.numerics.normal import log_mills_ratio
 from bbjax.numerics.obstacle import brennan_schwartz, free_residual, last_free_node, vertex_offset
+from bbjax.solvers.answer import Run
+from bbjax.solvers.finite_difference.general import NO_SECOND_DERIVATIVE
 from bbjax.solvers.paper.grid import PaperGrid
-from bbjax.solvers.solver import Run
+from bbjax.solvers.result import Result
 
 _HIGHEST_ETA = 1.2
-# The nodes that touch the obstacle change with the horizon, in jumps that autodiff cannot see.
-_NO_SECOND_DERIVATIVE = (
-    "FiniteDifference has no second derivative in T or sigma; use another solver"
-)
 
 
 @dataclasses.dataclass(frozen=True)
-class BrownianGrid(PaperGrid):
+class PaperDifferences(PaperGrid):
     """n steps in z, and `points` in ψ."""
 
     n: int
     points: int
+
+    failure = Result.COARSE_GRID
 
     def _angles(self) -> np.ndarray:
         return np.linspace(-np.pi / 2, math.atan(_HIGHEST_ETA), self.points + 1)
@@ -44,14 +46,15 @@ class BrownianGrid(PaperGrid):
         return np.linspace(0, 1, self.n + 1)
 
     def _run(self, horizon: Array) -> tuple[tuple[Array, Array], Status]:
-        march = first_order_only(forward_only(self._march), _NO_SECOND_DERIVATIVE)
-        edges, surface, residuals = march(horizon)
+        march = by_columns(lambda horizon, *_: self._march(horizon))
+        table = first_order_only(march, NotImplementedError(NO_SECOND_DERIVATIVE))(horizon, (), ())
+        edges, residuals, surface = table[:, 0], table[1:, 1], table[:, 2:]
         converged = jnp.all((edges > 0) & (edges < _HIGHEST_ETA)) & jnp.isfinite(residuals).all()
         steps = jnp.asarray(self.n, jnp.int32)
         return (edges, surface), Status(steps, lax.stop_gradient(residuals), converged)
 
-    def _march(self, horizon: Array) -> tuple[Array, Array, Array]:
-        """Return the boundary in η and R at each z, and each step's residual."""
+    def _march(self, horizon: Array) -> Array:
+        """A row for each z: the boundary in η, the step's residual, and then R."""
         angles = self._angles()
         spacing = float(angles[1] - angles[0])
         # The first node stands at −∞, where R never changes, so it has no equation.
@@ -65,7 +68,7 @@ class BrownianGrid(PaperGrid):
             return jnp.tan(jnp.asarray(inner)[last - 1] + spacing * vertex_offset(excess, last))
 
         # At z = 0, R is constant up to the obstacle's peak: Shepp's solution.
-        gain = eta * jnp.exp(-_log_ratio(jnp.asarray(eta)))
+        gain = eta * jnp.exp(-log_mills_ratio(-jnp.asarray(eta)))
         first = lax.cummax(gain, reverse=True)
         far = first[:1]
         below, peak, above = lax.dynamic_slice_in_dim(gain, jnp.argmax(gain) - 1, 3)
@@ -75,7 +78,7 @@ class BrownianGrid(PaperGrid):
         def step(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], tuple]:
             old, previous_change = carry
             z = k * dz
-            log_ratio = _log_ratio(eta + z)
+            log_ratio = log_mills_ratio(-eta - z)
             x = jnp.maximum(z * (eta + z / 2), 0)  # For x < 0 the obstacle cannot bind.
             obstacle = -jnp.expm1(-x) / z * jnp.exp(x - log_ratio)
             growth = eta + z + jnp.exp(-log_ratio)
@@ -93,9 +96,8 @@ class BrownianGrid(PaperGrid):
 
         counts = jnp.arange(1, self.n + 1, dtype=horizon.dtype)
         _, (edges, rows, residuals) = lax.scan(step, (first, jnp.zeros_like(first)), counts)
-        rows = jnp.concatenate([first[None], rows])
-        surface = jnp.concatenate([jnp.broadcast_to(far, (self.n + 1, 1)), rows], axis=1)
-        return jnp.concatenate([first_edge[None], edges]), surface, residuals
+        firsts = jnp.append(first_edge, edges), jnp.pad(residuals, (1, 0)), far.repeat(self.n + 1)
+        return jnp.column_stack([*firsts, jnp.concatenate([first[None], rows])])
 
     def _beta(self, run: Run, fraction: Array) -> Array:
         u = run.horizon * fraction
@@ -107,15 +109,4 @@ class BrownianGrid(PaperGrid):
         rows, in_time = stencil(self._clocks(), jnp.sqrt(fraction))
         columns, in_space = stencil(self._angles(), jnp.arctan(eta))
         ratio = (in_time[:, None] * run.state[1][rows[:, None], columns] * in_space).sum()
-        return jnp.exp(m) + z * ratio * jnp.exp(m + _log_ratio(eta + z))
-
-
-def _log_ratio(a: Array) -> Array:
-    """log(Φ(a)/φ(a)). A continued fraction takes over where the two logarithms would cancel."""
-    tail = a < -5
-    near, depth = jnp.where(tail, 0, a), jnp.where(tail, -a, 5)
-    denominator = depth
-    for k in range(20, 0, -1):
-        denominator = depth + k / denominator
-    direct = near**2 / 2 + jnp.log(math.sqrt(math.pi / 2) * lax.erfc(-near / math.sqrt(2)))
-    return jnp.where(tail, -jnp.log(denominator), direct)
+        return jnp.exp(m) + z * ratio * jnp.exp(m + log_mills_ratio(-eta - z))

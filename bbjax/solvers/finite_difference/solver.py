@@ -6,10 +6,11 @@ from typing import Any
 from bbjax.bridge.reduction import require_variance
 from bbjax.checks import as_count
 from bbjax.solvers.domain import require_single_boundary
-from bbjax.solvers.finite_difference.brownian import BrownianGrid
-from bbjax.solvers.finite_difference.general import MovingGrid
+from bbjax.solvers.finite_difference.brownian import PaperDifferences
+from bbjax.solvers.finite_difference.general import MovingMesh
+from bbjax.solvers.method import Method
 from bbjax.solvers.problem import Problem
-from bbjax.solvers.solver import Method, Solver, require_plain
+from bbjax.solvers.solver import Solver, require_plain
 
 _MAX_CELLS = 50_000_000
 
@@ -41,9 +42,9 @@ class FiniteDifference(Solver):
 
     def method(self, problem: Problem) -> Method:
         require_plain(problem, self)
-        return (BrownianGrid if problem.is_paper else MovingGrid)(self.n, self.points)
+        return (PaperDifferences if problem.is_paper else MovingMesh)(self.n, self.points)
 
-    def check(self, problem: Problem, t: Any, value: bool | str = False) -> None:
+    def check(self, problem: Problem, t: Any, edges: bool = True, value: str = "") -> None:
         if problem.is_paper:
             require_variance(problem.bridge, 0, "FiniteDifference at t = 0")
         self.method(problem).require_reach(t)

@@ -27,6 +27,8 @@ _NOISES = np.logspace(-7, -0.5, 14)
 _ODDS_AGAINST_ROOT = 100
 # With five differences the limit has Student's law, which puts 2e-4 beyond so many deviations.
 _DEVIATIONS = 10
+_SURPRISE = 0.05
+"""The share of a term in 1/√N that counts as error, where no kink explains that term."""
 
 
 class _Rules(NamedTuple):
@@ -39,8 +41,9 @@ class _Rules(NamedTuple):
     has_root: np.ndarray
 
 
+@functools.partial(jnp.vectorize, excluded={1}, signature="(levels)->(),()")
 def extrapolated(results: Array, slow: Array | bool) -> tuple[Array, Array]:
-    """The limit of `results`, which follow `LEVELS`, and a bound on its error.
+    """The limit of `results`, whose last axis follows `LEVELS`, and a bound on its error.
 
     `slow` says that a term in 1/√N is expected. The derivative is that of a fixed linear rule.
     """
@@ -61,7 +64,7 @@ def extrapolated(results: Array, slow: Array | bool) -> tuple[Array, Array]:
     # A term in 1/√N that no kink explains is that of a region too thin for the steps, whose
     # error changes its law as N grows.
     surprise = jnp.where(slow, 0, product(weights, rules.has_root))
-    return results[-1] + change, error + surprise * jnp.abs(lax.stop_gradient(change)) / 20
+    return results[-1] + change, error + _SURPRISE * surprise * jnp.abs(lax.stop_gradient(change))
 
 
 @functools.cache

@@ -1,8 +1,8 @@
 """An even grid for a standard normal, and the Gaussian step on it.
 
-X less its mean, over its standard deviation, is standard normal at every date. From one date to
-the next it keeps a correlation exp(−fade/2), whatever the process. All such steps have the same
-eigenvectors, so every step of every problem is a product with the same matrices.
+X less its mean, over its standard deviation, is standard normal at every date, and between dates it
+is an Ornstein-Uhlenbeck process, whatever X is. All steps of that have the same eigenvectors, so
+every step of every problem is a product with the same matrices.
 """
 
 import dataclasses
@@ -34,14 +34,14 @@ class _Modes(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Grid:
+class NormalGrid:
     """An even number of points between ±`reach`. Paths are reflected there."""
 
     size: int
     reach: float
 
     @classmethod
-    def spaced(cls, spacing: float, reach: float) -> "Grid":
+    def spaced(cls, spacing: float, reach: float) -> "NormalGrid":
         """A grid at least this fine, whose halves fill whole vectors."""
         return cls(16 * int(np.ceil(reach / spacing / 8)), reach)
 
@@ -52,23 +52,18 @@ class Grid:
     def points(self, dtype: Any = float) -> np.ndarray:
         return ((np.arange(self.size) - (self.size - 1) / 2) * self.spacing).astype(dtype)
 
-    def weights(self, dtype: Any = float) -> np.ndarray:
-        """The chance of each point."""
-        density = np.exp(-(self.points() ** 2) / 2)
-        return (density / density.sum()).astype(dtype)
-
-    def step(self, masses: Array, fade: Array) -> Array:
-        """The expectation of `masses`, a date earlier. `fade` broadcasts against them."""
-        lower, upper = jnp.split(masses, 2, axis=-1)
+    def step(self, values: Array, ou_time: Array) -> Array:
+        """The expectation of `values`, a date earlier. `ou_time` broadcasts against them."""
+        lower, upper = jnp.split(values, 2, axis=-1)
         lower = lower[..., ::-1]
 
         def change(half: Array, modes: _Modes) -> Array:
             # Only the change goes through the matrices, so their rounding does not add up.
             analysis, rates, synthesis = (array.astype(half.dtype) for array in modes)
-            return product(product(half, analysis) * (jnp.exp(-rates * fade) - 1), synthesis)
+            return product(product(half, analysis) * (jnp.exp(-rates * ou_time) - 1), synthesis)
 
         even, odd = map(change, (upper + lower, upper - lower), _modes(self))
-        return masses + jnp.concatenate([(even - odd)[..., ::-1], even + odd], axis=-1)
+        return values + jnp.concatenate([(even - odd)[..., ::-1], even + odd], axis=-1)
 
     def shifted(self, values: Array, cells: Array) -> Array:
         """Smooth `values`, read this many cells further up. Beyond the grid they are constant."""
@@ -105,25 +100,17 @@ def largest(scores: Array, count: int) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=8)
-def _modes(grid: Grid) -> tuple[_Modes, _Modes]:
+def _modes(grid: NormalGrid) -> tuple[_Modes, _Modes]:
     """Diagonalise the narrowest step that the grid takes exactly. Any other is a power of it."""
     points, variance = grid.points()[grid.size // 2 :], (_EXACT_WIDTH * grid.spacing) ** 2
-    fade, correlation = -np.log1p(-variance), np.sqrt(1 - variance)
-    same, opposite = (
-        np.exp(
-            -(
-                points[:, None] ** 2
-                + (points - sign * correlation * points[:, None]) ** 2 / variance
-            )
-            / 2
-        )
-        for sign in (1, -1)
-    )
+    ou_time, correlation = -np.log1p(-variance), np.sqrt(1 - variance)
+    squares = ((points - sign * correlation * points[:, None]) ** 2 / variance for sign in (1, -1))
+    same, opposite = (np.exp(-(points[:, None] ** 2 + square) / 2) for square in squares)
     root = np.sqrt((same + opposite).sum(axis=1))[:, None]
 
     def diagonalised(joint: np.ndarray) -> _Modes:
         factors, vectors = np.linalg.eigh(joint / root / root.T)
-        return _Modes(root * vectors / 2, -np.log(factors) / fade, (vectors / root).T.copy())
+        return _Modes(root * vectors / 2, -np.log(factors) / ou_time, (vectors / root).T.copy())
 
     even = diagonalised(same + opposite)
     even.rates[-1] = 0  # A constant stays as it is, to the last digit.

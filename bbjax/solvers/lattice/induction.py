@@ -1,6 +1,5 @@
 """Backward induction over a schedule of dates, for one problem."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -8,127 +7,163 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from bbjax.solvers.lattice import blind_spots
-from bbjax.solvers.lattice.frames import Frames, Motion, Start, frames
-from bbjax.solvers.lattice.grid import Grid
+from bbjax.solvers.lattice import shared_errors
+from bbjax.solvers.lattice.euler_maclaurin import Corrected, maximum
+from bbjax.solvers.lattice.grid import NormalGrid
 from bbjax.solvers.lattice.kinks import Kinks, find_kinks
-from bbjax.solvers.lattice.masses import larger
+from bbjax.solvers.lattice.marginals import Marginals, Start, Transitions
 from bbjax.solvers.lattice.schedule import Schedule
+from bbjax.solvers.lattice.tilting import Tilt, tilt_for
 from bbjax.solvers.problem import Problem
 
 _GAIN_SAMPLES = 1024
+_TRUSTED = 4
+"""Within so many deviations of its centre, the grid's ends do not move a root."""
 
 
 class Induction(NamedTuple):
     """What waiting at the start is worth, and what the grid may have missed."""
 
     waits: Array
-    """The shape is (blocks, lanes, trades, pins, points). A buyer's is minus the cost."""
-    first_wait: Array
-    """The length of the step from the start, for each block and lane."""
+    """The shape is (blocks, lanes, stages, pins, points). A buyer's is minus the cost."""
     first_variance: Array
-    near_edge: Array
-    """Whether the grid of one of the first few dates has an edge on it."""
-    fade: Array
-    """That of a typical step of the finest level. It is 0 for a goal's own dates."""
+    """That of the step from the start, for each block and lane."""
+    edges: Array
+    """The first lane's edges at each date, in no order, or infinity."""
+    directions: Array
+    """1 where one stops above that edge, and −1 where below."""
+    ou_time: Array
+    """That of a typical step of the finest level."""
     grid_error: Array
     size: Array
-    """The size of the gain where X is likely to go."""
+    """The largest expected size of the discounted gain at any date."""
     largest: Array
-    """Its largest size on the grid."""
+    """Its largest size anywhere that X could go."""
     kinks: Kinks
+    stops_at_kink: Array
+    """A seller may stop at a kink that points up, and a buyer at one that points down."""
     finite: Array
 
 
-def rewards(problem: Problem, gain: Array, discount: Array | int, holding: Array) -> list[Array]:
-    """What each trade is worth, the last one first. `holding` is the worth of waiting for that."""
-    sale = discount * (problem.goal.sign * gain - problem.cost)
-    return [sale, holding - discount * (gain + problem.cost)][: problem.goal.stops]
+def rewards(problem: Problem, gain: Array, discount: Array | int, waits: Array) -> list[Array]:
+    """What the trade of each stage is worth. `waits` has the worth of waiting at each stage."""
+    stages = problem.goal.stages
+    trades = [discount * (stage.sign * gain - problem.cost) for stage in stages]
+    return [*(trade + waits[k + 1] for k, trade in enumerate(trades[:-1])), trades[-1]]
 
 
 def induct(
     problem: Problem,
-    motion: Motion,
+    transitions: Transitions,
     start: Start,
     schedule: Schedule,
-    grid: Grid,
+    grid: NormalGrid,
     limits: tuple[Array, Array] | None = None,
+    tie: float = 0,
 ) -> Induction:
-    """Work back from the end. Beyond `limits` the gain is taken to be constant."""
-    bridge, goal, dtype = problem.bridge, problem.goal, start.left.dtype
-    points, weights = grid.points(dtype), grid.weights(dtype)
-    laws, steps = frames(motion, start, *schedule[:3])
-    discounts = jnp.exp(-bridge.rate * schedule.since)
+    """Work back from the end.
+
+    Beyond `limits` the gain is taken to be constant. One stops only where that beats waiting by
+    the fraction `tie` of the gain, so that rounding decides nothing.
+    """
+    goal, points = problem.goal, grid.points(start.left.dtype)
+    laws, steps = transitions.marginals(start, *schedule[:3])
+    discounts = jnp.exp(-problem.bridge.rate * schedule.since)
 
     def within(x: Array) -> Array:
         return x if limits is None else jnp.clip(x, *limits)
 
+    def best_trade(x: Array) -> Array:
+        return jnp.stack([stage.sign * goal.payoff(within(x)) for stage in goal.stages]).max(axis=0)
+
+    tilts = tilt_for(best_trade, laws, steps, schedule.wait == schedule.since)
+    laws = laws._replace(mean=laws.mean + (tilts.shift * laws.deviation)[..., None])
     radius = grid.reach * laws.deviation[..., None]
     low = jnp.minimum((laws.mean - radius).min(), start.x - grid.reach * start.width)
     high = jnp.maximum((laws.mean + radius).max(), start.x + grid.reach * start.width)
     kinks, pole = find_kinks(goal, jnp.linspace(within(low), within(high), _GAIN_SAMPLES))
 
+    def first_lane(tree: tuple) -> tuple:
+        dates = jax.tree.map(lambda leaf: leaf[:, :, 0].reshape(-1, *leaf.shape[3:]), tree)
+        return lax.stop_gradient(dates)
+
+    # The first lane has the narrowest steps, and its errors stand for those of all.
+    fixed, fixed_transitions, fixed_kinks = lax.stop_gradient((problem, transitions, kinks))
+    error, size, largest = shared_errors.from_sampling(
+        lambda x: fixed.goal.payoff(within(x)),
+        fixed_kinks,
+        grid,
+        *first_lane((laws, tilts, discounts)),
+    )
+
     def decide(
-        waits: Array, mean: Array, deviation: Array, discount: Array, last: Array
-    ) -> tuple[Array, ...]:
+        waits: Array, mean: Array, deviation: Array, discount: Array, last: Array, chances: Array
+    ) -> Corrected:
         x = mean + deviation * points
-        bends = kinks.in_cells(x[0], deviation * grid.spacing).scaled(goal.sign * discount)
-        stops = rewards(problem, goal.payoff(within(x)), discount, waits[0])
-        found = [larger(waits[0], stops[0], bends, last, weights)]
-        if goal.stops == 2:  # It is too late to buy on the last date.
-            idle, buy = (jnp.where(last, 0, worth) for worth in (waits[1], stops[1]))
-            found.append(larger(idle, buy, bends.scaled(-1), jnp.array(False), weights))
-        return tuple(map(jnp.stack, zip(*found, strict=True)))
+        bends = kinks.in_cells(x[0], deviation * grid.spacing)
+        stops, found = rewards(problem, goal.payoff(within(x)), discount, waits), []
+        for stage, wait, stop in zip(goal.stages, waits, stops, strict=True):
+            if not stage.forced:  # On the last date it is too late for this trade.
+                wait, stop = jnp.where(last, 0, wait), jnp.where(last, 0, stop)
+            margin = tie * (lax.stop_gradient(jnp.abs(stop)) + size)
+            own = bends.scaled(stage.sign * discount)
+            found.append(maximum(wait, stop, margin, own, last & stage.forced, chances))
+        return jax.tree.map(lambda *stages: jnp.stack(stages), *found)
 
-    def step(waits: Array, date: tuple[Schedule, Frames, Array]) -> tuple[Array, tuple[Array, ...]]:
-        times, law, discount = date
-        mixed = _mixed(problem, grid, waits, law, times)
+    def step(waits: Array, date: tuple[Schedule, Marginals, Tilt, Array]) -> tuple[Array, tuple]:
+        times, law, tilt, discount = date
+        mixed, chances = _mixed(problem, grid, waits, law, times), tilt.chances(grid)
         # A gradient would keep dozens of small arrays a step, which is slower than redoing them.
-        each_pin = jax.checkpoint(jax.vmap(decide, (1, 0, None, None, None), 1), prevent_cse=False)
-        masses, corrected, neglected = each_pin(
-            mixed, law.mean, law.deviation, discount, times.last
-        )
-        earlier = grid.step(masses, law.fade)
-        if problem.dates is not None:
-            earlier = jnp.where(times.past, waits, earlier)
-        return earlier, (corrected.sum(axis=0).max(), neglected.sum(axis=0).max())
+        each_pin = jax.checkpoint(jax.vmap(decide, (1, 0, *[None] * 4), 1), prevent_cse=False)
+        found = each_pin(mixed, law.mean, law.deviation, discount, times.last, chances)
+        earlier = jnp.where(times.past, waits, tilt.step(grid, found.values, law.ou_time))
+        error = shared_errors.from_step(grid, found, chances, law.ou_time)
+        return earlier, (jnp.where(times.past, 0, error), found.roots[0], found.directions[0])
 
-    def block(waits: Array, dates: tuple[Schedule, Frames, Array]) -> tuple[Array, tuple]:
-        waits, sizes = lax.scan(jax.vmap(step), waits, dates)
-        return waits, (waits, sizes)
+    def block(waits: Array, dates: tuple) -> tuple[Array, tuple]:
+        waits, found = lax.scan(jax.vmap(step), waits, dates)
+        return waits, (waits, found)
 
-    shape = schedule.since.shape[-1], goal.stops, laws.mean.shape[-1], grid.size
-    _, (waits, sizes) = lax.scan(block, jnp.zeros(shape, dtype), (schedule, laws, discounts))
-    first = schedule.wait[:, -1], steps.variance[:, -1]
+    shape = schedule.since.shape[-1], len(goal.stages), laws.mean.shape[-1], grid.size
+    _, (waits, (errors, roots, directions)) = lax.scan(
+        block, jnp.zeros(shape, points.dtype), (schedule, laws, tilts, discounts)
+    )
+    z = points[0] + grid.spacing * roots
+    edges = laws.mean[..., None] + laws.deviation[..., None, None] * z
+    edges = jnp.where((directions != 0) & (jnp.abs(z) < _TRUSTED), edges, jnp.inf)
+    edges, directions = (a[:, :, 0].reshape(-1, a[0, 0, 0].size) for a in (edges, directions))
 
-    # The rest judges the first lane, which has the narrowest steps.
-    fixed = lax.stop_gradient((laws, discounts, sizes, schedule.past))
-    laws, discounts, (corrected, neglected), past = jax.tree.map(
-        lambda leaf: leaf[:, :, 0].reshape(-1, *leaf.shape[3:]), fixed
+    first_variance = steps.variance[:, -1]
+    laws, tilts, steps, discounts, wait, errors = first_lane(
+        (laws, tilts, steps, discounts, schedule.wait, errors)
     )
-    problem, motion, sharp, steps, wait = lax.stop_gradient(
-        (problem, motion, kinks, steps, schedule.wait)
-    )
-    error, size, largest = blind_spots.sampled_gain(
-        lambda x: problem.goal.payoff(within(x)), sharp, grid, laws, discounts
-    )
-    error = goal.stops * error + motion.first.error() * size
-    error += jnp.where(
-        past, 0, blind_spots.narrow_steps(grid, laws.fade, corrected) + neglected
-    ).sum()
+    error = len(goal.stages) * error + errors.sum() + fixed_transitions.first.error() * size
     if problem.dates is None and kinks.place.size:
-        before = jax.tree.map(lambda leaf: leaf[1], laws)
-        last = jax.tree.map(lambda leaf: leaf[0, 0, 0], (steps, wait))
-        error += discounts[1] * blind_spots.late_regions(problem, motion, sharp, before, *last)
-    fade = jnp.average(jnp.minimum(laws.fade, 4), weights=wait[..., 0].ravel())
-    fade *= problem.dates is None
+        laws = laws._replace(mean=laws.mean - (tilts.shift * laws.deviation)[:, None])
+        last = jax.tree.map(lambda leaf: leaf[0], (laws, steps, wait))
+        late = shared_errors.from_last_step(fixed, fixed_transitions, fixed_kinks, *last)
+        error += discounts[1] * late
+    ou_time = jnp.exp(jnp.log(jnp.clip(laws.ou_time, grid.spacing**2, 4)).mean())
+    concave = jnp.stack([stage.sign * kinks.slope < 0 for stage in goal.stages]).any()
     finite = jnp.isnan(pole) & jnp.isfinite(waits).all()
-    # The grid's ends make roots of their own, which weigh less than this.
-    near_edge = (corrected[-2 * math.isqrt(len(corrected)) :] > 1e-12 * size).any()
-    return Induction(waits, *first, near_edge, fade, error, size, largest, kinks, finite)
+    return Induction(
+        waits,
+        first_variance,
+        edges,
+        directions,
+        ou_time,
+        error,
+        size,
+        largest,
+        kinks,
+        concave,
+        finite,
+    )
 
 
-def _mixed(problem: Problem, grid: Grid, waits: Array, law: Frames, times: Schedule) -> Array:
+def _mixed(
+    problem: Problem, grid: NormalGrid, waits: Array, law: Marginals, times: Schedule
+) -> Array:
     """On each pin's grid, the mean of every pin's expectation, under the belief there."""
     if len(law.mean) == 1:
         return waits

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from bbjax.goals import Goal
+from bbjax.numerics.roots import implicit_root
 from bbjax.solvers.lattice.grid import largest
 
 MAX_KINKS = 6
@@ -40,11 +41,11 @@ class Kinks(NamedTuple):
 
 def find_kinks(goal: Goal, x: Array) -> tuple[Kinks, Array]:
     """The gain's kinks between these rising points, and a pole among them, or NaN."""
-    if isinstance(goal.gain, str):
+    if goal.payoff.closed_form:
         return Kinks(x[:0], x[:0], x[:0]), jnp.full_like(x[0], jnp.nan)
     fixed, x = lax.stop_gradient((goal, x))
     eps = jnp.finfo(x.dtype).eps
-    gain, slope, bend = fixed.derivatives(x)
+    gain, slope, bend = fixed.payoff.derivatives(x)
     # Across a kink, G″ no longer integrates to the change in G′. A kink on a point is shared
     # by two cells, so a bracket is two cells wide.
     misfit = jnp.diff(slope) - jnp.diff(x) * (bend[1:] + bend[:-1]) / 2
@@ -55,7 +56,7 @@ def find_kinks(goal: Goal, x: Array) -> tuple[Kinks, Array]:
 
     def halve(_: Array, ends: Array) -> Array:
         three = jnp.stack([ends[0], ends.mean(axis=0), ends[1]])
-        _, slope, bend = fixed.derivatives(three)
+        _, slope, bend = fixed.payoff.derivatives(three)
         left = jnp.abs(slope[1] - slope[0] - bend[0] * (three[1] - three[0]))
         right = jnp.abs(slope[2] - slope[1] - bend[2] * (three[2] - three[1]))
         # One bracket closes in on a kink, and its twin on a pole, where the gain is the steepest.
@@ -72,7 +73,8 @@ def find_kinks(goal: Goal, x: Array) -> tuple[Kinks, Array]:
 
     # A true kink has the same jump from further away. A cusp, a pole or a smooth bend has not.
     _, (jump, again), _ = (
-        a.reshape(2, 2, -1) for a in fixed.derivatives(place + jnp.concatenate([sides, 8 * sides]))
+        a.reshape(2, 2, -1)
+        for a in fixed.payoff.derivatives(place + jnp.concatenate([sides, 8 * sides]))
     )
     size, jump, again = jnp.abs(jump).sum(axis=0), jump[1] - jump[0], again[1] - again[0]
     real = (jnp.abs(jump - again) < 0.01 * jnp.abs(jump)) & (jnp.abs(jump) > jnp.sqrt(eps) * size)
@@ -81,7 +83,6 @@ def find_kinks(goal: Goal, x: Array) -> tuple[Kinks, Array]:
 
     # The kink is where the two sides meet, so it moves with whatever the gain closes over.
     place = jnp.where(real, place, x[jnp.argmin(jnp.nan_to_num(jnp.abs(slope), nan=jnp.inf))])
-    gap = jnp.diff(goal.payoff(place + sides), axis=0)[0]
-    place = place - (gap - lax.stop_gradient(gap)) * jnp.where(real, 1 / jump, 0)
-    jumps = (jnp.where(real, a[1] - a[0], 0) for a in goal.derivatives(place + sides)[1:])
+    place = implicit_root(lambda y: real * jnp.diff(goal.payoff(y + sides), axis=0)[0], place)
+    jumps = (jnp.where(real, a[1] - a[0], 0) for a in goal.payoff.derivatives(place + sides)[1:])
     return Kinks(place, *jumps), pole

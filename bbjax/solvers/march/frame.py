@@ -1,19 +1,20 @@
 """What the boundary of one problem is measured from, and in what unit.
 
 For a named gain the base is the zero of H, and H/G′ = −pull·(Y − base). Any other gain takes the
-base of the exponential that matches it at the boundary's end. The unit is the size of the noise
-since the segment began, or since the pull last forgot.
+base of the exponential that matches it at the boundary's end. The unit is the deviation that X
+gains from the segment's start, which a pull k limits to that of a time 1/k.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from bbjax.bridge.process import Coefficients, Dynamics, Law
+from bbjax.gains.gain import Shape
 from bbjax.numerics.guards import safe_sqrt
-from bbjax.solvers.growth import neutral_level
 from bbjax.solvers.problem import Problem
 
 
@@ -36,12 +37,10 @@ class Frame(NamedTuple):
     first: Array
     """The segment that starts at the end. Breaks after the end leave empty ones before it."""
     grading: Array
-    tilt: Array
-    """G″/G′."""
-    ratio: Array
-    """G/G′."""
+    shape: Shape
+    """The gain's, at the boundary's end."""
     sides: Array
-    """For each stop, the last first: 1 if it is above its boundary, and −1 if it is below."""
+    """For each stage, the last first: 1 if it is above its boundary, and −1 if it is below."""
 
     def length(self, segment: Array) -> Array:
         """How long a segment lasts."""
@@ -69,16 +68,17 @@ class Frame(NamedTuple):
 
     def place(self, segment: Array, delta: Array) -> Place:
         """The coordinates at a time δ back from the start of a segment."""
-        bridge = self.problem.bridge
+        (bridge, goal), (convexity, ratio) = self.problem, self.shape
         sde = self.dynamics.coefficients(self.problem.gap + self.edges[segment] + delta, segment)
-        pull = sde.k + bridge.rate if self.problem.goal.tilt == 0 else sde.k
-        base = (sde.drift + sde.variance * self.tilt / 2 - bridge.rate * self.ratio) / pull
+        pull = sde.k + bridge.rate * goal.payoff.ratio_slope
+        base = (sde.drift + sde.variance * convexity / 2 - bridge.rate * ratio) / pull
         square = sde.variance * (delta / (1 + sde.k * delta))
-        if (power := bridge.volatility_power()) is not None and self.problem.goal.tilt != 1:
-            # Noise that dies faster than δ² is at last outweighed by the curvature of discounting.
-            sags = (power > 1.5) & (self.problem.gap == 0)
-            sag = lax.stop_gradient(jnp.where(sags, bridge.rate**2 * self.ratio / 2, 0))
-            square = square + (sag * delta**2) ** 2
+        if (power := bridge.volatility_power()) is not None:
+            # The level whose gain equals the pin's, discounted, curves away from the base as δ².
+            # Where the noise dies faster than that, this sets the boundary's scale instead.
+            curves = (power > 1.5) & (self.problem.gap == 0)
+            bend = jnp.where(curves, bridge.rate**2 * ratio * (1 - convexity * ratio) / 2, 0)
+            square = square + (lax.stop_gradient(bend) * delta**2) ** 2
         return Place(sde, base, pull, safe_sqrt(square))
 
     def final_law(self, left: Array) -> Law:
@@ -98,7 +98,12 @@ def _instant(problem: Problem) -> Array:
 
 def make_frame(problem: Problem, horizon: Array, kinks: Array) -> Frame:
     """The frame of a solve that reaches back `horizon`."""
-    bridge, goal, zero, early = problem.bridge, problem.goal, 0 * horizon, problem.gap > 0
+    bridge, goal, zero, early = (
+        problem.bridge,
+        problem.goal,
+        jnp.zeros_like(horizon),
+        problem.gap > 0,
+    )
     dynamics = bridge.dynamics(problem.gap + horizon, kinks)
     inner = dynamics.breaks - problem.gap
     past = inner <= _instant(problem)
@@ -106,19 +111,16 @@ def make_frame(problem: Problem, horizon: Array, kinks: Array) -> Frame:
     inner = jnp.where(past, 0, jnp.where(inner < horizon, inner, horizon))
     edges = jnp.concatenate([zero[None], inner, horizon[None]])
 
-    tilt, ratio, side = zero + (goal.tilt or 0), zero + 1 if goal.tilt else bridge.pin, zero + 1
-    if goal.tilt is None:
-        anchor = zero
-        if problem.deadline is not None:
-            sde = dynamics.coefficients(jnp.where(early, problem.gap, horizon), first)
-            anchor = jnp.where(early, neutral_level(problem, sde), 0)
-        gain, slope, curvature = goal.derivatives(bridge.pin + anchor)
-        tilt, ratio, side = curvature / slope, gain / slope, jnp.sign(slope)
+    anchor = bridge.pin + zero
+    if problem.deadline is not None and not goal.payoff.closed_form:
+        sde = dynamics.coefficients(jnp.where(early, problem.gap, horizon), first)
+        anchor += jnp.where(early, goal.payoff.neutral_level(bridge, sde), 0)
 
     grading = zero + 2
     if (power := bridge.volatility_power()) is not None:
         # The boundary is a series in τ^(power + ½), so that is made a whole power of z.
         order = lax.stop_gradient(power) + 0.5
         grading = jnp.where(early, 2, jnp.ceil(order) / order)
-    sides = goal.sign * side * jnp.array([1, -1], zero.dtype)[: goal.stops]
-    return Frame(problem, dynamics, edges, first, grading, tilt, ratio, sides)
+    signs = np.array([stage.sign for stage in goal.stages[::-1]], zero.dtype)
+    sides = signs * lax.stop_gradient(goal.payoff.direction(anchor))
+    return Frame(problem, dynamics, edges, first, grading, goal.payoff.shape(anchor), sides)

@@ -1,5 +1,6 @@
 """The points of the time integral, from some starts to a later panel, and the law at each.
 
+A leg is the move of X from a start to one of those points.
 Write the later time as δ = top·e^−μ, where `top` is the panel's nearest. The points are even in
 asinh √(μ/μ₀). That removes the square root at the start, and above μ₀ it spreads them evenly in
 log μ, so that a layer of any thickness gets its share.
@@ -20,12 +21,12 @@ from bbjax.numerics.guards import lift
 from bbjax.numerics.polynomials import horner
 from bbjax.numerics.quadrature import gauss
 from bbjax.solvers.march.frame import Frame
-from bbjax.solvers.march.panels import Panels
+from bbjax.solvers.march.piecewise import Panels
 
 POINTS = 44
 _PROBES = np.array([0.2, 0.5, 0.8, 1])
 LEGS = POINTS + len(_PROBES)
-"""A start's legs: the Gauss points, and then some short probes of no weight, for `mend`."""
+"""A start's legs: the Gauss points, then short probes of no weight for `with_short_legs`."""
 
 
 class Starts(NamedTuple):
@@ -98,7 +99,7 @@ def lay_legs(
     weights = weights * cells.width[:, None] * reach / (2 * stretch)
     weights = span * (weights * fading * (rising + 1))
 
-    # Beyond this only k·δ still counts, and it is constant, so δ need not underflow.
+    # So close to T the law depends on δ only through k·δ, a constant. Hold δ, or it underflows.
     held = jnp.minimum(mu, 2 * fall + 8)
     later, s = top * jnp.exp(-held), passed + top * mu * mean_decay(mu)
     r = problem.gap + frame.edges[segment] + later
@@ -119,7 +120,7 @@ def lay_legs(
     )
 
 
-def mend(legs: Legs, gaps: Array, first: Array) -> Array:
+def with_short_legs(legs: Legs, gaps: Array, first: Array) -> Array:
     """The `gaps` from the mean to a boundary, which start at `first`, with short legs' digits.
 
     A strong trend decides the equation within so short a time that rounding would swamp those

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from bbjax.solvers.growth import neutral_level
 from bbjax.solvers.march.frame import Frame, Place
 from bbjax.solvers.march.legs import Starts
-from bbjax.solvers.march.panels import NODES, Panels, collocation
+from bbjax.solvers.march.piecewise import NODES, Panels, collocation
 
 
 class Nodes(NamedTuple):
@@ -59,7 +58,7 @@ def lay_nodes(frame: Frame, panels: Panels, index: Array, panel: Panels) -> Node
     problem, segment, last = frame.problem, panel.segment, panels.take(jnp.maximum(index - 1, 0))
     z = panel.low + (panel.high - panel.low) * collocation(problem.dtype).nodes
     delta = frame.length(segment) * frame.share(z)
-    if len(frame.edges) == 2 and problem.goal.tilt is not None:  # There is never a gap.
+    if len(frame.edges) == 2 and problem.goal.payoff.closed_form:  # There is never a gap.
         place = frame.place(segment, delta)
         return Nodes(index, panel, z, delta, place, jnp.zeros_like(z), last.final)
 
@@ -70,8 +69,8 @@ def lay_nodes(frame: Frame, panels: Panels, index: Array, panel: Panels) -> Node
         jnp.full(NODES + 2, segment).at[NODES].set(earlier), jnp.append(delta, sides)
     )
     neutral = jnp.zeros_like(place.base)
-    if problem.goal.tilt is None:
-        neutral = neutral_level(problem, place.sde) - place.base
+    if not problem.goal.payoff.closed_form:
+        neutral = problem.goal.payoff.neutral_level(problem.bridge, place.sde) - place.base
     # After a break, the boundary stays where it was, unless the zero of H has jumped beyond it.
     old = frame.sides * (place.base[-2] - place.base[-1]) + last.gap + place.unit[-2] * last.final
     new = frame.sides * neutral[-1]

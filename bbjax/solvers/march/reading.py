@@ -15,13 +15,13 @@ from jax import lax
 from jaxtyping import Array
 
 from bbjax.bridge.process import Coefficients
-from bbjax.numerics.adaptive import Cells, Total, Verdict, integrate
+from bbjax.numerics.adaptive import Cells, Partial, Total, integrate
 from bbjax.numerics.guards import lift, nan_unless
-from bbjax.solvers.domain import LIKELY, Survey, holds_beyond
-from bbjax.solvers.march.expectations import expected_gain, expected_growth, judge
+from bbjax.solvers.domain import LIKELY, Diagnosis, holds_beyond
+from bbjax.solvers.march.expectations import assess, expected_gain, expected_growth
 from bbjax.solvers.march.frame import Frame, Place
 from bbjax.solvers.march.legs import Starts, digits, lay_legs
-from bbjax.solvers.march.panels import Panels, evaluate
+from bbjax.solvers.march.piecewise import Panels, evaluate
 
 _MOST_SPLITS = 200
 
@@ -60,7 +60,13 @@ def boundary_at(frame: Frame, panels: Panels, count: Array, left: Array) -> Arra
 
 
 def value_at(
-    frame: Frame, panels: Panels, count: Array, surveyed: Survey, tol: float, left: Array, x: Array
+    frame: Frame,
+    panels: Panels,
+    count: Array,
+    diagnosis: Diagnosis,
+    tol: float,
+    left: Array,
+    x: Array,
 ) -> Array:
     """v and the error of its quadrature, as a pair. `left` is positive."""
     problem, dtype, eps = frame.problem, x.dtype, jnp.finfo(x.dtype).eps
@@ -69,7 +75,7 @@ def value_at(
     offset = x - bridge.pin - base
     distances = frame.sides * (point.offsets - offset)
     # The next stop is the purchase while a round trip waits for it, and otherwise the last.
-    buying = distances[-1] > 0 if goal.stops == 2 else jnp.array(False)
+    buying = distances[-1] > 0 if goal.stages[1:] else jnp.array(False)
     row = buying.astype(jnp.int32)
     waits, side = distances[row] > 0, frame.sides[row]
     # Where nothing is integrated, stand at a harmless point, so that no NaN reaches a gradient.
@@ -81,36 +87,35 @@ def value_at(
     each = point.delta, point.z, base, lax.stop_gradient(layer), eps + 0 * base
     starts = Starts(point.panel, point.segment, *(field[None] for field in each))
 
-    def rule(cells: Cells, _: None) -> tuple[Verdict, None]:
+    def rule(cells: Cells, _: None) -> tuple[Partial, None]:
         panel = panels.take(cells.interval)
         legs = lay_legs(frame, starts, panel, cells, digits(tol, dtype), bridge.closing_power())
         mean = legs.slope * start + legs.shift
         level = side * (panel.gap[row] + legs.unit * evaluate(panel.series[row], legs.place))
         found = expected_growth(frame, legs, mean, level, level - mean, -side, -bridge.pin)
-        strays = jnp.zeros((), dtype)
-        if goal.tilt is None:
+        outside = jnp.zeros((), dtype)
+        if not goal.payoff.closed_form:
             edges = legs.base + mean + LIKELY * legs.deviation * np.array([[-1], [1]], dtype)
-            trend = legs.pull * legs.base - legs.variance * frame.tilt / 2
-            later = Coefficients(trend + bridge.rate * frame.ratio, legs.pull, legs.variance)
-            strays = (~holds_beyond(problem, surveyed, later, edges)).astype(dtype)
-        sums = found.value.sum(), (found.doubt * legs.deviation).sum(), strays
+            trend = legs.pull * legs.base - legs.variance * frame.shape.convexity / 2
+            later = Coefficients(trend + bridge.rate * frame.shape.ratio, legs.pull, legs.variance)
+            outside = (~holds_beyond(problem, diagnosis, later, edges)).astype(dtype)
+        sums = found.value.sum(), (found.error * legs.deviation).sum(), outside
         height = found.height * legs.deviation
-        return judge(sums, found.value, found.distance[None], height[None]), None
+        return assess(sums, found.value, found.score[None], height[None]), None
 
-    final, *_, unsure = expected_gain(frame, left, base + start, -bridge.pin)
+    final, *_, final_error = expected_gain(frame, left, base + start, -bridge.pin)
     zero = jnp.zeros((), dtype)
     # An integral far smaller than v need not have many digits of its own.
     nothing = Total(
         (zero,) * 3, lax.stop_gradient(unit * jnp.abs(final))[None] * 1e-3, zero[None], 0 * count
     )
     total, _ = integrate(rule, point.panel, nothing, max(tol / 100, 4 * eps), _MOST_SPLITS)
-    integral, doubt, strays = total.sums
+    integral, gain_error, outside = total.sums
     v, gain = jnp.where(buying, integral, final - integral), goal.payoff(x)
     v = jnp.where(waits, lift(v, gain, jnp.where(buying, 0, goal.sign)), gain)
-    if goal.stops == 2:
-        v = v - jnp.where(buying, 0, gain)
-    if goal.tilt is None:
-        here = holds_beyond(problem, surveyed, sde, x - bridge.pin)
-        v = nan_unless(here & ((strays == 0) | ~waits), v)
-    error = jnp.where(waits, total.error[0] + doubt + unsure, 0)
+    v = jnp.where(buying, v, goal.after_trading(v, gain))
+    if not goal.payoff.closed_form:
+        here = holds_beyond(problem, diagnosis, sde, x - bridge.pin)
+        v = nan_unless(here & ((outside == 0) | ~waits), v)
+    error = jnp.where(waits, total.error[0] + gain_error + final_error, 0)
     return jnp.stack([v, lax.stop_gradient(error)])

@@ -70,7 +70,10 @@ def _bracket(at: Callable[[Array], Point], x: Array, stride: Array) -> tuple[Poi
 
 
 def _illinois(at: Callable[[Array], Point], old: Point, new: Point) -> tuple[Point, Array]:
-    """False position, halving the residual of an end that is kept, so that both ends close in."""
+    """False position, halving the residual of an end that is kept, so that both ends close in.
+
+    A residual is a sum over every node, and this needs about six of them where bisection needs 50.
+    """
     eps = jnp.finfo(old[0].dtype).eps
 
     def step(ends: tuple[Point, Point]) -> tuple[tuple[Point, Point], Array, Array]:

@@ -39,7 +39,7 @@ class Curve(NamedTuple):
         return q * chebyshev.chebval(2 * q - 1, self.series)
 
 
-@functools.partial(program, hasty=True)  # It runs once in a process, for less than it compiles.
+@functools.partial(program, optimise=False)  # It runs once in a process, for less than it compiles.
 def _iterate_smooth_fit(
     u: Array, q: Array, legs: Leg, weights: Array, to_levels: Array
 ) -> tuple[Array, Status]:

@@ -31,7 +31,7 @@ from bbjax.solvers.paper.curve import curve
 
 _TERMS = 64
 _FINE_NODES = 80  # Enough for the widest window, 21 standard deviations.
-_BEND = 0.85
+_GRADING = 0.85
 _REACH = 34.0  # The fit drops the integrand where it is below e^-34 of its peak.
 
 _NODES = 12
@@ -49,10 +49,10 @@ def _window(u: Any, centre: Any, reach: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A Gauss rule on [0, 1], bent towards 0: in a wide window g varies quickly there."""
+    """A Gauss rule on [0, 1], graded towards 0: in a wide window g varies quickly there."""
     points, weights = legendre.leggauss(count)
     p = (points + 1) / 2
-    return p * (1 - _BEND + _BEND * p), weights / 2 * (1 - _BEND + 2 * _BEND * p)
+    return p * (1 - _GRADING + _GRADING * p), weights / 2 * (1 - _GRADING + 2 * _GRADING * p)
 
 
 def _coordinates(w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,13 +89,14 @@ def _typical(shape: Any, xp: ModuleType) -> tuple[Any, Any, Any]:
 class _Rules(NamedTuple):
     """A Gauss rule for each cell, in p = w/width − start."""
 
+    starts: np.ndarray
     nodes: np.ndarray
     weights: np.ndarray
     """They include g(w)·e^(−w/2) and the `_typical` Gaussian."""
     first: np.ndarray
     """The cell of each level's first shape. The last entry is the number of cells."""
     parabola: tuple[float, float]
-    """The slope and the bend of log g − w/2 at 0, which level 0 leaves out."""
+    """The coefficients of w and w² in log g − w/2 at 0, which level 0 leaves out."""
 
 
 @functools.cache
@@ -125,29 +126,29 @@ def _rules() -> _Rules:
         p[shape], mass[shape] * density(widths[level, None] * y[shape]), _NODES
     )
     near = (chebyshev_nodes(8) + 1) * 2.0 ** (_LOWEST + 2)
-    _, slope, bend = polynomial.polyfit(near, np.log(density(near)), 2)
-    return _Rules(nodes.T, masses.T, first, (slope, bend))
+    _, slope, quadratic = polynomial.polyfit(near, np.log(density(near)), 2)
+    return _Rules(start[shape, 0], nodes.T, masses.T, first, (slope, quadratic))
 
 
-def _choose_cell(u: Array, per_root: Array, centre: Array) -> tuple[Array, Array, Array, Array]:
-    """The integrand's width, rounded, and its level, shape and cell."""
+def _choose_cell(u: Array, per_root: Array, centre: Array) -> tuple[Array, Array, Array]:
+    """The integrand's width, rounded, and its shape and cell."""
     # Where the centre is far below 0, only an exponential tail is left, which is narrower than √u.
     depth = jnp.minimum(jnp.maximum(-centre, 0) * per_root / 2, jnp.finfo(u.dtype).max ** 0.49)
     narrowing = 1 / (depth + jnp.sqrt(depth * depth + 1))
     # A float's leading bits are a logarithm that costs nothing.
-    info, whole = jnp.finfo(u.dtype), f"int{8 * u.dtype.itemsize}"
+    info, whole = jnp.finfo(u.dtype), f"uint{8 * u.dtype.itemsize}"
     spare = info.nmant - _BITS
     leading = lax.bitcast_convert_type(u * per_root * narrowing, whole) >> spare
     width = lax.bitcast_convert_type((2 * leading + 1) << (spare - 1), u.dtype)
     first = _rules().first.astype(np.int32)
-    level = (leading - ((info.maxexp - 1 + _LOWEST) << _BITS) + 1).astype(jnp.int32)
+    level = leading.astype(jnp.int32) - ((info.maxexp - 1 + _LOWEST) << _BITS) + 1
     level = jnp.clip(level, 0, len(first) - 2)
     # centre/width, to 3 digits: XLA would store a quotient. Here the ratio is within 7% of 1.
     ratio = width * per_root
     widths_above = centre * per_root * horner([3, -3, 1], ratio)
     shape = jnp.floor(_TAILS + jnp.where(centre < 0, _TAILS * (narrowing - 1), widths_above))
     cell = jnp.clip(_take(first, level) + shape.astype(jnp.int32), 0, first[-1] - 1)
-    return width, level, shape, cell
+    return width, shape, cell
 
 
 def _take(table: Any, index: Array) -> Array:
@@ -156,40 +157,51 @@ def _take(table: Any, index: Array) -> Array:
 
 def _exp_of_small(z: Array) -> Array:
     """e^z to rounding for |z| ≤ 1, and to 1e-9 at 4. It has no division, clamp or branch."""
-    terms, square = [1 / (math.factorial(j) * 16**j) for j in range(9)], z * z
-    power = horner([horner(terms[j::2], square) for j in range(2)], z)
-    return lax.integer_pow(power, 16)
+    return lax.integer_pow(horner([1 / (math.factorial(j) * 16**j) for j in range(9)], z), 16)
+
+
+def _rule(k: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and the weights for the k-th derivative. These include (w/width)^k.
+
+    XLA writes to memory whatever two sums share, which costs more than computing it twice. So each
+    table of nodes has a last, unused column that holds k, and no two are the same constant.
+    """
+    starts, nodes, weights, *_ = _rules()
+    marked = np.pad(nodes, ((0, 0), (0, 1)), constant_values=k)
+    return marked.astype(dtype), (weights * (starts + nodes) ** k).astype(dtype)
+
+
+@jax.jit  # So that it is traced once for all the derivatives.
+def _gauss_sum(rule: tuple[Array, Array], cell: Array, linear: Array, square: Array) -> Array:
+    """Σ weight·exp(linear·p + square·p²) over a cell's nodes p, unrolled into one pass."""
+
+    def add_node(total: Array, node: Any) -> tuple[Array, None]:
+        p, weight = (_take(row, cell) for row in node)
+        return total + weight * _exp_of_small(p * (linear + p * square)), None
+
+    return lax.scan(add_node, jnp.zeros_like(linear), rule, unroll=True)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _derivatives(order: int, u: Array, x: Array, m: Array) -> list[Array]:
     """e^m·∂ᵏ(V − 1)/∂xᵏ for k = 0 … order."""
-    rules, centre, per_root = _rules(), x + u / 2, lax.rsqrt(u)
-    width, level, shape, cell = _choose_cell(u, per_root, centre)
+    rules, centre, per_root = _rules(), x + u / 2, jnp.sqrt(1 / u)
+    width, shape, cell = _choose_cell(u, per_root, centre)
     start, *typical = _typical(shape, jnp)
     # At w = width·(start + p) the exponent is a quadratic in p.
-    rate, (slope, bend) = width * per_root * per_root, map(float, rules.parabola)
-    unlisted = jnp.where(level == 0, width, 0)
-    pull = jnp.maximum(rate * centre, -2) + slope * unlisted  # Only a capped depth meets the bound.
-    square = bend * unlisted**2 - rate * width / 2
-    constant, linear = m + start * (pull + start * square), pull + 2 * start * square
+    rate, (slope, quadratic) = width * per_root * per_root, map(float, rules.parabola)
+    small_width = jnp.where(width < 2.0**_LOWEST, width, 0)
+    # rate·centre is about −1 or more, unless `_choose_cell` capped the depth to avoid overflow.
+    gradient = jnp.maximum(rate * centre, -2) + slope * small_width
+    square = quadratic * small_width**2 - rate * width / 2
+    constant, linear = m + start * (gradient + start * square), gradient + 2 * start * square
 
     # The weights hold the cell's typical exponent. What is left is small wherever they are not.
     linear, square = linear - typical[0], square - typical[1]
-
-    def add_node(sums: list[Array], node: Any) -> tuple[list[Array], None]:
-        p, weight = (_take(row, cell) for row in node)
-        term = weight * _exp_of_small(p * (linear + p * square))
-        return [total + term * p**k for k, total in enumerate(sums)], None
-
-    # Unrolled, one sum is a single pass over the points. Several would store every term.
-    nodes = rules.nodes.astype(u.dtype), rules.weights.astype(u.dtype)
-    sums, _ = lax.scan(add_node, [jnp.zeros_like(linear)] * (order + 1), nodes, unroll=not order)
-    scale = width * jnp.exp(constant)
-    return [
-        scale * rate**k * sum(math.comb(k, j) * start ** (k - j) * sums[j] for j in range(k + 1))
-        for k in range(order + 1)
-    ]
+    scale = width * per_root * jnp.exp(constant)
+    sums = (_gauss_sum(_rule(k, u.dtype), cell, linear, square) for k in range(order + 1))
+    # XLA does not repeat a division, so ending with one keeps each sum out of its consumers.
+    return [total * scale * rate**k / per_root for k, total in enumerate(sums)]
 
 
 @_derivatives.defjvp
@@ -199,11 +211,13 @@ def _(
 ) -> tuple[list[Array], list[Array]]:
     (u, x, m), (du, dx, dm) = primals, tangents
     d = _derivatives(order + 2, u, x, m)
-    # The PDE, V_u = V_xx/2 − (x/u)·V_x, differentiated k times in x.
-    return d[:-2], [
-        (d[k + 2] / 2 - (x * d[k + 1] + k * d[k]) / u) * du + d[k + 1] * dx + d[k] * dm
+    # The PDE, V_u = V_xx/2 − (x/u)·V_x, differentiated k times in x. It is written in x + u/2,
+    # which the sums have already stored.
+    in_u = [
+        (d[k + 2] + d[k + 1]) / 2 - ((x + u / 2) * d[k + 1] + k * d[k]) / u
         for k in range(order + 1)
     ]
+    return d[:-2], [d_u * du + d[k + 1] * dx + d[k] * dm for k, d_u in enumerate(in_u)]
 
 
 def waiting_value(u: Array, x: Array, m: Array) -> Array:

@@ -19,11 +19,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from bbjax.numerics.gaussian import exp, mills_ratio
+from bbjax.numerics.normal import mills_ratio
 
 # R′ = x·R − 1 makes a far smaller program than the series' derivative. It cancels for a large x,
 # but here φ(x) is then negligible.
-_mills_ratio = jax.custom_jvp(mills_ratio)
+_mills_ratio = jax.custom_jvp(lambda x: mills_ratio(x))
 _mills_ratio.defjvps(lambda tangent, ratio, x: tangent * (x * ratio - 1))
 
 
@@ -60,6 +60,6 @@ def gaussian_integral(
     # Φ(−ξ) is φ(ξ)·R(ξ) or 1 − φ(ξ)·R(−ξ), so the two terms share one exponential.
     negative = xi < 0
     ratio = _mills_ratio(jnp.where(negative, -xi, xi))
-    density = exp(gamma - xi * xi / 2) * (2 * math.pi) ** -0.5
-    whole = jnp.where(negative, kappa * exp(jnp.where(negative, gamma, 0)), 0)
+    density = jnp.exp(gamma - xi * xi / 2) * (2 * math.pi) ** -0.5
+    whole = jnp.where(negative, kappa * jnp.exp(jnp.where(negative, gamma, 0)), 0)
     return density * (zeta + kappa * jnp.where(negative, -ratio, ratio)) + whole

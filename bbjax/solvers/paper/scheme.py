@@ -6,7 +6,6 @@ Nodes are numbered by the time left: βⱼ belongs to u = j·h, and β₀ = 0. B
 """
 
 import abc
-import warnings
 from typing import Any
 
 import jax
@@ -16,13 +15,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bbjax.bridge.reduction import require_variance, within
-from bbjax.checks import is_traced
-from bbjax.numerics.fixed_point import Status, implicit
+from bbjax.checks import is_traced, warn
+from bbjax.numerics.fixed_point import Status
+from bbjax.numerics.forward import by_columns
+from bbjax.numerics.guards import broadcasting
 from bbjax.numerics.interpolation import interpolate
+from bbjax.solvers.answer import Run
+from bbjax.solvers.method import Method
 from bbjax.solvers.paper.grid import PaperGrid
 from bbjax.solvers.paper.kernel import Leg, gaussian_integral, leg
 from bbjax.solvers.problem import Problem
-from bbjax.solvers.solver import Method, Run, Solver
+from bbjax.solvers.solver import Solver
 
 MAX_N = 20_000
 
@@ -109,6 +112,19 @@ def _slope(beta: Array, horizon: Array) -> Array:
     return lax.scan(next_node, jnp.zeros_like(beta), jnp.arange(1, len(beta)))[0]
 
 
+@jax.custom_jvp
+def _differentiable(beta: Array, horizon: Array) -> Array:
+    """A solution, with its implicit derivatives of any order. No loop's history is stored."""
+    return beta
+
+
+@_differentiable.defjvp
+@broadcasting
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    slope = by_columns(lambda horizon, _, beta: _slope(_differentiable(beta, horizon), horizon))
+    return _differentiable(*primals), slope(primals[1], (), primals[0]) * tangents[1]
+
+
 def require_paper(problem: Problem, user: str) -> None:
     """Refuse any other problem."""
     if not problem.is_paper:
@@ -126,7 +142,7 @@ class Scheme(Solver, PaperGrid):
         require_paper(problem, type(self).__name__)
         return self
 
-    def check(self, problem: Problem, t: Any, value: bool | str = False) -> None:
+    def check(self, problem: Problem, t: Any, edges: bool = True, value: str = "") -> None:
         method = self.method(problem)
         require_variance(problem.bridge, 0, f"{type(self).__name__} at t = 0")
         method.require_reach(t)
@@ -137,15 +153,15 @@ class Scheme(Solver, PaperGrid):
             return
         if not within(np.max(np.asarray(sigma) ** 2 * np.asarray(T), initial=0), self.n):
             # The equations still have a solution, but it can be tens of percent off.
-            message = f"n = {self.n} is too coarse to trust: keep n well above sigma^2 T"
-            warnings.warn(message, stacklevel=3)
+            warn(f"n = {self.n} is too coarse to trust: keep n well above sigma^2 T")
 
     @abc.abstractmethod
     def _find(self, horizon: Array) -> tuple[Array, Status]:
         """Solve the equations; this need not be differentiable."""
 
     def _run(self, horizon: Array) -> tuple[Array, Status]:
-        return implicit(self._find, _slope)(horizon)
+        beta, status = self._find(lax.stop_gradient(horizon))
+        return _differentiable(beta, horizon), status
 
     def _beta(self, run: Run, fraction: Array) -> Array:
         # β is smooth in √u, not in u.

@@ -10,11 +10,12 @@ from jaxtyping import Array
 
 from bbjax.bridge.process import Process, When
 from bbjax.bridge.reduction import MAX_VARIANCE, reduce, within
-from bbjax.numerics.fixed_point import Status
+from bbjax.solvers.answer import Estimate, Run
+from bbjax.solvers.method import SingleBoundary, compiled
 from bbjax.solvers.paper.curve import beta, curve
 from bbjax.solvers.paper.images import waiting_value
 from bbjax.solvers.problem import Problem
-from bbjax.solvers.solver import Method, Run, compiled
+from bbjax.solvers.result import Result
 
 
 def exact_boundary(bridge: Process, when: When) -> Array:
@@ -31,21 +32,20 @@ def exact_value(bridge: Process, when: When, x: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Table(Method):
+class Table(SingleBoundary):
     """It solves nothing for a bridge. Its status is that of the one solve of β."""
 
     @compiled
-    def run(self, problem: Problem, t: Array, longest: Any = None) -> tuple[Run, Status]:
-        bridge, (iterations, errors, converged) = problem.bridge, curve().status
-        errors = jnp.asarray(errors.astype(problem.dtype))
-        status = Status(jnp.asarray(iterations), errors, converged & bridge.is_valid())
-        return Run(bridge.sigma**2 * bridge.T, None), status
+    def run(self, problem: Problem, t: Array, longest: Any = None) -> Run:
+        iterations, errors, _ = curve().status
+        horizon, errors = jnp.full((), jnp.inf, problem.dtype), errors.astype(problem.dtype)
+        return Run(horizon, None, jnp.int32(Result.OK), jnp.asarray(iterations), errors)
 
     def boundary(self, run: Run, problem: Problem, when: When) -> Array:
         return exact_boundary(problem.bridge, when)
 
-    def value(self, run: Run, problem: Problem, when: When, x: Array) -> tuple[Array, Array]:
-        return exact_value(problem.bridge, when, x), jnp.array(True)
+    def estimate(self, run: Run, problem: Problem, when: When, x: Array) -> Estimate:
+        return Estimate(exact_value(problem.bridge, when, x), None, jnp.array(True))
 
     def require_reach(self, t: Any) -> None:
         return None

@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import jax
 
-from bbjax.sweeps.datasets.hosts import Hosts, current_hosts
+from bbjax.sweeps.datasets import hosts
 from bbjax.tables.write import replacing
 
 _LOOPBACK = ("127.", "localhost:", "[::1]:")
-_ARRIVAL = 300.0  # Seconds, as long as `jax.distributed.initialize` waits.
 _FIRST_PORT, _PORTS = 61_440, 4096  # Those that JAX picks from, above Linux's ephemeral ones.
 
 # The variables that hold a `Launch`'s numbers: Open MPI's, then MPICH's and Intel MPI's.
@@ -53,23 +52,18 @@ def find_launch(env: Mapping[str, str]) -> Launch | None:
     return None
 
 
-def _count_gpus(env: Mapping[str, str]) -> int:
-    """How many this process sees, or 0 if unknown. Asking JAX would open them all."""
-    for name in ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"):
-        if name in env:
-            return len(env[name].split(","))
-    return len(list(Path("/dev").glob("nvidia[0-9]*")))
-
-
 def own_gpus(launch: Launch, env: Mapping[str, str]) -> list[int]:
     """This process's share of the GPUs that it sees. None at all stands for every one."""
     if launch.local_size == 1 or "SLURM_GPUS_PER_TASK" in env:
         return []
-    count = _count_gpus(env) or launch.local_size
+    # Asking JAX how many there are would open them all.
+    listed = env.get("CUDA_VISIBLE_DEVICES", env.get("ROCR_VISIBLE_DEVICES"))
+    visible = list(Path("/dev").glob("nvidia[0-9]*")) if listed is None else listed.split(",")
+    count = len(visible) or launch.local_size
     return list(range(launch.local_rank % count, count, launch.local_size))
 
 
-def join(coordinator: str | None, size: int | None, rank: int | None, folder: Path) -> Hosts:
+def join(coordinator: str | None, size: int | None, rank: int | None, folder: Path) -> hosts.Hosts:
     """Connect to the other processes that write `folder`. What is not given is the launcher's."""
     env = os.environ
     coordinator = coordinator or env.get("JAX_COORDINATOR_ADDRESS")
@@ -88,19 +82,20 @@ def join(coordinator: str | None, size: int | None, rank: int | None, folder: Pa
         if launch and launch.by_mpi and coordinator is None:
             coordinator = stack.enter_context(_address(launch, folder))
         _initialize(coordinator, size, rank, gpus)
-    return current_hosts()._replace(own_connection=True)
+    return hosts.current_hosts()._replace(own_connection=True)
 
 
 @contextlib.contextmanager
 def _address(launch: Launch, folder: Path) -> Iterator[str]:
     """Where process 0 listens. MPI does not say on which machine, so that goes through a file."""
     job = next((os.environ[name] for name in _JOB_NAMES if name in os.environ), os.getcwd())
-    code = zlib.crc32(os.fsencode(f"{job} {folder.name}"))
-    port = os.environ.get("JAX_COORDINATOR_PORT", _FIRST_PORT + code % _PORTS)
+    file = hosts.message_file(folder, job)
+    port = os.environ.get(
+        "JAX_COORDINATOR_PORT", _FIRST_PORT + zlib.crc32(file.name.encode()) % _PORTS
+    )
     if launch.local_size == launch.size:
         yield f"127.0.0.1:{port}"
         return
-    file = (folder if folder.is_dir() else folder.parent) / f".bbjax-{code:016x}.tmp"
     if launch.rank == 0:
         with replacing(file) as draft:
             draft.write((address := f"{socket.gethostname()}:{port}").encode())
@@ -109,13 +104,10 @@ def _address(launch: Launch, folder: Path) -> Iterator[str]:
         finally:
             file.unlink(missing_ok=True)
         return
-    deadline = time.monotonic() + _ARRIVAL
+    deadline = time.monotonic() + hosts.ARRIVAL_TIMEOUT
     while file.name not in os.listdir(file.parent):  # NFS would remember a failed look for it.
         if time.monotonic() > deadline:
-            raise OSError(
-                f"process 0 never reached {file.parent}; every process needs the same folder, "
-                "on a file system that every host shares"
-            )
+            raise OSError(f"process 0 never reached {file.parent}; {hosts.SHARE_THE_FOLDER}")
         time.sleep(0.1)
     yield file.read_text()
 

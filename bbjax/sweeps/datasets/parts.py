@@ -5,7 +5,6 @@ docs/datasets.md describes the format. Every later release must open every earli
 
 import dataclasses
 import functools
-import io
 import json
 import os
 import re
@@ -13,21 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bbjax.sweeps.datasets.settings import digest
-from bbjax.tables.write import Batch, replacing
+from bbjax.tables.write import naming, replacing
 
 FORMAT_VERSION = 1
 PART = re.compile(r"part-\d{6}\.parquet")
-
-
-def encode(batch: Batch, note: dict[str, Any]) -> bytes:
-    """The bytes of a part."""
-    table = pa.table(dict(batch), metadata={"bbjax": json.dumps(note)})
-    pq.write_table(table, file := io.BytesIO(), use_dictionary=False)
-    return file.getvalue()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +29,8 @@ class Dataset:
     settings: dict[str, Any]
     rows: int
     part_rows: int
+    traced_by: str | None = dataclasses.field(default=None, compare=False)
+    """The releases that made the digests of its functions, if its manifest says."""
 
     @property
     def parts(self) -> int:
@@ -92,6 +85,14 @@ class Dataset:
             for part in range(self.parts)
             if self.file(part).name not in names or self.unconverged(part) is None
         ]
+
+    def discard_damaged(self) -> list[int]:
+        """Return the `missing` parts, and delete their files: then a part that exists is good."""
+        missing = self.missing()
+        with naming(self.path):
+            for file in set(map(self.file, missing)).intersection(self.path.iterdir()):
+                file.unlink()
+        return missing
 
     def read(self, part: int) -> dict[str, np.ndarray]:
         """The columns of one part."""

@@ -84,18 +84,20 @@ def _identity(name: str, function: Callable[[Any], Any], dtype: Any) -> dict[str
     return {"sha256": hashed.hexdigest()}
 
 
+def is_function_digest(setting: Any) -> bool:
+    """Whether a setting stands for a Python function."""
+    return isinstance(setting, dict) and setting.keys() == {"sha256"}
+
+
 def differences(stored: dict[str, Any], wanted: dict[str, Any], rows: Rows) -> list[str]:
-    """The settings that differ. There are none if they only spell the same `rows` another way."""
+    """The settings that differ, but for those that only spell the same `rows` another way."""
     changed = [key for key in stored | wanted if stored.get(key) != wanted.get(key)]
-    if not changed:
-        return []
     names = list(rows.take(slice(0, 1)))
-    factors = {name: _factor(name, stored.get(name)) for name in names}
-    if set(changed) <= {*names, "shape", "from"} and None not in factors.values():
-        grid = Grid([factor for factor in factors.values() if factor])
-        if "shape" not in stored and grid.rows == rows.rows and _same_rows(grid, rows):
-            return []
-    return changed
+    others = [key for key in changed if key not in (*names, "shape", "from")]
+    factors = [factor for name in names if (factor := _factor(name, stored.get(name)))]
+    if others == changed or len(factors) < len(names) or "shape" in stored:
+        return changed
+    return others if _same_rows(Grid(factors), rows) else changed
 
 
 def _factor(name: str, setting: Any) -> Factor | None:
@@ -109,4 +111,5 @@ def _factor(name: str, setting: Any) -> Factor | None:
 
 def _same_rows(one: Rows, other: Rows) -> bool:
     pairs = ((one.take(block), other.take(block)) for block in blocks(one.rows))
-    return all(np.array_equal(a[name], b[name]) for a, b in pairs for name in a)
+    same = (np.array_equal(a[name], b[name]) for a, b in pairs for name in a)
+    return one.rows == other.rows and all(same)

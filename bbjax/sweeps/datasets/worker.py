@@ -1,19 +1,23 @@
 """Make one part of a dataset: in the caller's process, or in an executor's worker."""
 
 import functools
+import io
+import json
 import multiprocessing
 import os
 import pickle
 import socket
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from bbjax.solvers.problem import checked_problem
 from bbjax.sweeps.compute_rows import Recipe, SomeRows, compute_rows
-from bbjax.sweeps.datasets.parts import encode
 from bbjax.sweeps.datasets.settings import describe_problem
 from bbjax.sweeps.inputs import kind_of
 from bbjax.version import release
@@ -27,18 +31,25 @@ def make_part(
 ) -> bytes:
     """The bytes of the part that has these rows."""
     table, failures = compute_rows(recipe, rows, advance)
-    return encode(table, stamp | {"unconverged": failures})
+    metadata = {"bbjax": json.dumps(stamp | {"unconverged": failures})}
+    pq.write_table(pa.table(table, metadata=metadata), file := io.BytesIO(), use_dictionary=False)
+    return file.getvalue()
 
 
-def serve(callers_release: str, task: bytes) -> tuple[str, bytes]:
+def versions() -> str:
+    """What a worker must share with its caller. A pickled function can crash another Python."""
+    return f"{release()} on Python {sys.version_info.major}.{sys.version_info.minor}"
+
+
+def serve(callers_versions: str, task: bytes) -> tuple[str, bytes]:
     """Do a task from `executors.hand_out`. Return who did it, and the part.
 
     This signature is the same in every release, so that any two can find out that they differ.
     """
     host = socket.gethostname()
-    if callers_release != release():
+    if callers_versions != versions():
         raise ValueError(
-            f"a worker on {host} has bbjax {release()}, and the caller has {callers_release}; "
+            f"a worker on {host} has bbjax {versions()}, and the caller has {callers_versions}; "
             "install one version everywhere"
         )
     if multiprocessing.parent_process() and multiprocessing.get_start_method() == "fork":

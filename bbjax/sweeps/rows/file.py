@@ -4,6 +4,8 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
+from bbjax.bridge import PROCESSES
+from bbjax.sweeps.columns import ON_REQUEST
 from bbjax.sweeps.rows.grids import Records
 from bbjax.tables.numbers import is_number
 from bbjax.tables.read import Expected
@@ -13,8 +15,8 @@ from bbjax.tables.words import normal_name
 _PAPER_INPUTS = ("T", "sigma", "pin", "rate", "t", "x")
 _PAPER_OUTPUTS = ("b", "v", "db_dT", "dv_dT", "A", "B", "rmse")
 _GOAL_INPUTS = ("cost", "deadline")
-_OTHER_INPUTS = ("alpha", "power", "pull", "mean", "spread", "start", *_GOAL_INPUTS)
-PROBLEM_INPUTS = (*_PAPER_INPUTS[:4], *_OTHER_INPUTS)
+_FIELDS = dict.fromkeys(name for kind in PROCESSES.values() for name in kind().numbers())
+PROBLEM_INPUTS = (*_FIELDS, *_GOAL_INPUTS)
 """The columns that tell one problem from another."""
 
 _USUAL_NAMES = {
@@ -118,7 +120,7 @@ def _check_unread(table: Table, column: int, inputs: Sequence[str], unset: list[
             f"{table.source} has a column {header!r}, which looks like an input but is not read "
             f"as one; give it another name, or exactly one of {', '.join(inputs)}"
         )
-    if (name := _INPUT_OF.get(plain, plain)) in _OTHER_INPUTS and name not in inputs:
+    if (name := _INPUT_OF.get(plain, plain)) in PROBLEM_INPUTS and name not in inputs:
         option = "--goal" if name in _GOAL_INPUTS else "--process"
         table.notes.append(f"warning: {header!r} is not used: this {option} has no {name}")
 
@@ -147,11 +149,12 @@ def read_bridges(
 
     names = {"t" if name == "time" else name for name in table.names}
     is_sweep = names.issuperset(_PAPER_INPUTS)  # Then its old results are replaced.
+    stale = ON_REQUEST if is_sweep else ()
     for column in others:
         name = table.names[column]
         if is_sweep and is_output(name):
             continue
-        while name in inputs or is_output(name) or name in columns:
+        while name in inputs or is_output(name) or name in columns or name in stale:
             name = f"input_{name}"
         columns[name] = _carried(table.columns[column])
     if kept := [name for name in columns if name not in found]:

@@ -5,28 +5,11 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from bbjax.sweeps.rows import BLOCK, Box, blocks, spread
-
-
-class Factor(Protocol):
-    """Some columns that vary together."""
-
-    @property
-    def count(self) -> int:
-        """The number of rows."""
-
-    def take(self, index: np.ndarray) -> dict[str, Any]:
-        """The columns at these rows."""
-
-    def extremes(self) -> np.ndarray:
-        """Rows whose validity implies that of all the others."""
-
-    def settings(self) -> dict[str, Any]:
-        """JSON that identifies the rows."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +75,10 @@ class Records:
                 ascii(column.tolist()).encode() if is_text else column.astype("<f8").tobytes()
             )
         return {"from": {"rows": self.count, "sha256": digest.hexdigest()}}
+
+
+Factor = Values | Range | Records
+"""`count` rows of columns that vary together. If its `extremes` are valid, all its rows are."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Where the grid lies at each date: on the mean and the deviation of X, given the start."""
+"""The law of X at each date, given the start. The grid lies on its mean and its deviation."""
 
 from typing import NamedTuple, Self
 
@@ -11,6 +11,9 @@ from bbjax.bridge.process import Dynamics, Law, Process
 from bbjax.numerics.guards import safe_sqrt
 from bbjax.solvers.problem import Problem
 
+_INDEPENDENT = 100
+"""The `ou_time` of a step after which X says nothing of where it was."""
+
 
 class Start(NamedTuple):
     """With the time `left` to the end, X is normal about x. A `width` of 0 makes it a point."""
@@ -20,17 +23,18 @@ class Start(NamedTuple):
     width: Array
 
 
-class Frames(NamedTuple):
+class Marginals(NamedTuple):
     """The law of X at some dates."""
 
     mean: Array
     """It has a last axis, for the process's `pins`."""
     deviation: Array
-    fade: Array
-    """−log of the squared correlation with X at the date before."""
+    ou_time: Array
+    """The length of the step to this date on the clock of the standardised X, which is a stationary
+    Ornstein-Uhlenbeck process: −log of the squared correlation with X at the date before."""
 
 
-class Motion(NamedTuple):
+class Transitions(NamedTuple):
     """The law of one problem's X. Its times are counted back from the problem's end."""
 
     bridge: Process
@@ -40,13 +44,14 @@ class Motion(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, left: Array) -> Self:
-        """The motion from this time left on."""
+        """Those from this time left on."""
         bridge, span = problem.bridge, problem.gap + left
-        towards = jax.vmap(lambda pin: bridge.replace(pin=pin).dynamics(span))(bridge.pins())
+        towards = jax.vmap(lambda pin: bridge.given_pin(pin).dynamics(span))(bridge.pins())
         return cls(bridge, problem.gap, towards)
 
     @property
     def first(self) -> Dynamics:
+        """The dynamics towards the first pin."""
         return jax.tree.map(lambda leaf: leaf[0], self.towards)
 
     def after(self, s: Array, left: Array) -> Law:
@@ -66,20 +71,19 @@ class Motion(NamedTuple):
         pins = self.bridge.pins()
         return pins + law.slope[..., None] * (x[..., None] - pins) + law.shift
 
-
-def frames(
-    motion: Motion, start: Start, since: Array, left: Array, wait: Array
-) -> tuple[Frames, Law]:
-    """X at the dates of a schedule, and the law of the step to each."""
-    both = motion.after(jnp.stack([since, wait]), jnp.stack([left, left]))
-    whole, step = (Law(*(part[k] for part in both)) for k in range(2))
-    variance = whole.variance + (whole.slope * start.width) ** 2
-    info = jnp.finfo(variance.dtype)
-    spread = variance > info.tiny**0.4
-    variance = jnp.where(spread, variance, 0)
-    scale = jnp.where(spread, 1 / lax.stop_gradient(variance), 0)
-    share = step.variance * scale / jnp.where(spread, variance * scale, 1)
-    fade = jnp.where(
-        share < 1 - 8 * info.eps, -jnp.log1p(-jnp.minimum(share, 1 - 4 * info.eps)), 100
-    )
-    return Frames(motion.means(whole, start.x), safe_sqrt(variance), fade), step
+    def marginals(
+        self, start: Start, since: Array, left: Array, wait: Array
+    ) -> tuple[Marginals, Law]:
+        """X at the dates of a `Schedule`, and the law of the step to each."""
+        both = self.after(jnp.stack([since, wait]), jnp.stack([left, left]))
+        whole, step = (Law(*(part[k] for part in both)) for k in range(2))
+        variance = whole.variance + (whole.slope * start.width) ** 2
+        info = jnp.finfo(variance.dtype)
+        # The derivative of a quotient squares its divisor, which must not underflow.
+        spread = variance > info.tiny**0.4
+        variance = jnp.where(spread, variance, 0)
+        scale = jnp.where(spread, 1 / lax.stop_gradient(variance), 0)
+        share = step.variance * scale / jnp.where(spread, variance * scale, 1)
+        ou_time = -jnp.log1p(-jnp.minimum(share, 1 - 4 * info.eps))
+        ou_time = jnp.where(share < 1 - 8 * info.eps, ou_time, _INDEPENDENT)
+        return Marginals(self.means(whole, start.x), safe_sqrt(variance), ou_time), step

@@ -10,43 +10,44 @@ from jaxtyping import Array
 
 from bbjax.numerics.adaptive import Cells
 from bbjax.solvers.march.legs import LEGS, Legs
-from bbjax.solvers.march.panels import NODES
+from bbjax.solvers.march.piecewise import NODES
 
 
-class Kept(NamedTuple):
+class LegCache(NamedTuple):
     """The legs of the last evaluation, which the next mostly needs again. A row is for a visit."""
 
     labels: Array
     legs: Legs
 
     @classmethod
-    def blank(cls, rows: int, stops: int, dtype: Any) -> "Kept":
+    def blank(cls, rows: int, stops: int, dtype: Any) -> "LegCache":
         """Room for so many visits."""
         zero = jnp.zeros((rows, stops * NODES, LEGS), dtype)
         return cls(
             jnp.full((rows, stops * NODES + 1), -1, dtype), Legs(*[zero] * len(Legs._fields))
         )
 
-    def forgotten(self) -> "Kept":
+    def cleared(self) -> "LegCache":
         """The same room, for other starts."""
         return self._replace(labels=jnp.full_like(self.labels, -1))
 
 
-def recall(
-    kept: Kept | None, cells: Cells, lay: Callable[[Cells], Legs]
-) -> tuple[Legs, Kept | None]:
+def cached_legs(
+    cache: LegCache | None, cells: Cells, lay: Callable[[Cells], Legs]
+) -> tuple[Legs, LegCache | None]:
     """The legs for these cells, laid only if they are not the ones kept for this visit."""
-    if kept is None:
+    if cache is None:
         return lay(cells), None
-    row = jnp.minimum(cells.visit, len(kept.labels) - 1)
+    row = jnp.minimum(cells.visit, len(cache.labels) - 1)
     label = jnp.append(cells.low + cells.width / 2, cells.interval.astype(cells.low.dtype))
 
-    def store(turn: Array, kept: Kept) -> Kept:
-        # The turn is 0, but hides from XLA that this could be done before the loop, and so always.
-        new = Kept(label, lay(cells._replace(interval=cells.interval + turn, low=cells.low + turn)))
-        return jax.tree.map(lambda old, new: old.at[row].set(new), kept, new)
+    def store(turn: Array, cache: LegCache) -> LegCache:
+        # `turn` is always 0. Adding it stops XLA from moving this out of the loop, to run always.
+        legs = lay(cells._replace(interval=cells.interval + turn, low=cells.low + turn))
+        new = LegCache(label, legs)
+        return jax.tree.map(lambda old, new: old.at[row].set(new), cache, new)
 
     # Unlike a conditional, a loop that runs at most once updates its arrays in place.
-    misses = (kept.labels[row] != label).any().astype(jnp.int32)
-    kept = lax.fori_loop(jnp.zeros_like(misses), misses, store, kept)
-    return jax.tree.map(lambda leaf: leaf[row], kept.legs), kept
+    misses = (cache.labels[row] != label).any().astype(jnp.int32)
+    cache = lax.fori_loop(jnp.zeros_like(misses), misses, store, cache)
+    return jax.tree.map(lambda leaf: leaf[row], cache.legs), cache

@@ -37,7 +37,7 @@ def _bernoulli(last: int) -> np.ndarray:
 
 
 def _euler_maclaurin() -> np.ndarray:
-    """The masses for a change of each power of y above a cell's centre, y = 0."""
+    """What to add at the `NODES` for a change of each power of y above a cell's centre, y = 0."""
     # There, the integral of yᵐ exceeds its sum at ½, 1½, … by Bₘ₊₁(½)/(m + 1).
     orders = np.arange(1, 2 * STENCIL)
     excesses = _bernoulli(2 * STENCIL - 1)[1:] * (2.0 ** (1 - orders) - 1) / orders
@@ -47,12 +47,18 @@ def _euler_maclaurin() -> np.ndarray:
 _FROM_CENTRE = _euler_maclaurin()
 
 
-class Masses(NamedTuple):
-    """A corrected function, and the expected sizes of what was and was not corrected."""
+class Corrected(NamedTuple):
+    """max(wait, stop), with its corrections."""
 
     values: Array
     corrected: Array
+    """The expected size of the corrections."""
     neglected: Array
+    """That of the largest one left out."""
+    roots: Array
+    """Where stopping and waiting change places, in cells from the first point."""
+    directions: Array
+    """1 where one stops above that root, −1 where below, and 0 for an unused one."""
 
 
 class Roots(NamedTuple):
@@ -64,13 +70,18 @@ class Roots(NamedTuple):
     """stop − wait about that centre, on the root's side of the gain's kinks."""
 
 
-def larger(wait: Array, stop: Array, kinks: Kinks, forced: Array, weights: np.ndarray) -> Masses:
-    """max(wait, stop), or `stop` if that is `forced`. `kinks` are those of `stop`, in cells."""
-    excess = stop - wait
+def maximum(
+    wait: Array, stop: Array, margin: Array, kinks: Kinks, forced: Array, chances: Array
+) -> Corrected:
+    """`stop` where it is `forced`, or beats `wait` by the `margin`, and elsewhere `wait`.
+
+    `kinks` are those of `stop`, in cells. `chances` says how much each point matters.
+    """
+    excess = stop - wait - margin
     stops = forced | (excess > 0)
     size = len(excess)
     low, high = (excess[start : size - STENCIL + start] for start in (_BELOW, _BELOW + 1))
-    rise = jnp.abs(high - low) * weights[_BELOW : size - STENCIL + _BELOW]
+    rise = jnp.abs(high - low) * chances[_BELOW : size - STENCIL + _BELOW]
     rise, cell = largest(jnp.where((low > 0) != (high > 0), rise, 0), MAX_ROOTS + 1)
     rise = jnp.where(forced, 0, rise)
     found, cell = rise[:-1] > 1e-30, cell[:-1] + _BELOW
@@ -83,7 +94,7 @@ def larger(wait: Array, stop: Array, kinks: Kinks, forced: Array, weights: np.nd
     changes = jnp.concatenate(
         [sign[:, None] * roots.polynomial, _branch(*_terms(place, slope, bend))]
     )
-    cell = jnp.concatenate([cell, kink_cell])
+    places, cell = cell + 0.5 + roots.place, jnp.concatenate([cell, kink_cell])
     corrections = _corrections(changes, jnp.concatenate([roots.place, place]))
     values = lax.scatter_add(
         jnp.where(stops, stop, wait),
@@ -92,8 +103,9 @@ def larger(wait: Array, stop: Array, kinks: Kinks, forced: Array, weights: np.nd
         lax.ScatterDimensionNumbers((1,), (), (0,)),
         mode="promise_in_bounds",
     )
-    sizes = jnp.abs(lax.stop_gradient(changes[:, 1])) * jnp.asarray(weights)[cell]
-    return Masses(values, sizes.sum() / 12, rise[-1].astype(values.dtype))
+    sizes = jnp.abs(lax.stop_gradient(changes[:, 1])) * chances[cell]
+    # The first of Euler and Maclaurin's terms is at most a twelfth of the jump in the slope.
+    return Corrected(values, sizes.sum() / 12, rise[-1].astype(values.dtype), places, sign)
 
 
 def refined(excess: Array, cell: Array, kinks: Kinks, found: Array, steps: int = 2) -> Roots:
@@ -125,7 +137,8 @@ def refined(excess: Array, cell: Array, kinks: Kinks, found: Array, steps: int =
         slope = horner([k * term for k, term in enumerate(fixed)][1:], place)
         inverse = jnp.where(found, 1 / jnp.where(slope / chord > 0.1, slope, chord), 0)
         place = jnp.clip(place - horner(fixed, place) * inverse, -0.5, 0.5)
-    # One more step of Newton's gives the root its derivative.
+    # One more step gives the root its first derivative, which is all that a value needs of it. This
+    # runs at every date, where `numerics.roots` would take longer than the rest of the step.
     step = horner(terms, place) * inverse
     return Roots(cell, place - jnp.where(jnp.abs(step) < 0.5, step, 0), polynomial)
 
@@ -150,7 +163,7 @@ def _branch(*terms: Array) -> Array:
 
 
 def _corrections(changes: Array, place: Array) -> Array:
-    """The masses that make up for summing a function that gains a polynomial above `place`."""
+    """What to add at the `NODES` before summing a function that changes by a polynomial there."""
     terms = list(changes.T)
     # From the centre to the place is at most half a cell, where three points of Gauss's are enough.
     first, second, third = (
