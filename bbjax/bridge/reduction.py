@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from bbjax.bridge.process import Process, When
 from bbjax.checks import is_traced, require
-from bbjax.numerics.guards import lift, nan_unless
+from bbjax.numerics.guards import broadcasting, lift, nan_unless
 
 MAX_VARIANCE = 1000.0
 """The largest u that has a value. V itself overflows float64 near u = 1400."""
@@ -33,14 +34,30 @@ class Reduced(NamedTuple):
         return nan_unless(self.valid, self.m + jnp.where(self.live, beta, 0))
 
     def value(self, x: Array, beta: Array, waiting: Callable[[Array, Array], Array]) -> Array:
-        """v(t, x), from β(u) and `waiting(y, m)` = e^m·V(u, y), which is asked only for y < β."""
+        """v(t, x), from β(u) and `waiting(y, m)` = e^m·V(u, y), for y < β and a fixed m."""
         valid = self.valid & jnp.isfinite(x)
         waits = valid & self.live & (x - self.m < beta)
-        m = nan_unless(valid, self.m)  # So that reverse mode gives NaN to the fields as well.
+        m = jnp.where(waits, nan_unless(valid, self.m), 0)  # Reverse mode gives the fields NaN too.
         # Elsewhere ask for a point where V is near 1, so that nothing unused can overflow.
-        held = waiting(jnp.where(waits, x - self.m, -self.u), jnp.where(waits, m, 0))
+        held = waiting(jnp.where(waits, x - self.m, -self.u), jax.lax.stop_gradient(m))
         sold = jnp.exp(x)
-        return nan_unless(valid, jnp.where(waits, lift(held, sold), sold))
+        return _scaled(nan_unless(valid, jnp.where(waits, lift(held, sold), sold)), m, waits)
+
+
+@jax.custom_jvp
+def _scaled(v: Array, m: Array, waits: Array) -> Array:
+    """v, with the derivatives in m of a multiple of e^m where one `waits`.
+
+    They come from v itself, so a gradient keeps no other copy of it in memory.
+    """
+    return v
+
+
+@_scaled.defjvp
+@broadcasting
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (_, m, waits), (dv, dm, _), v = primals, tangents, _scaled(*primals)
+    return v, _scaled(1 + 0 * m, m, waits) * dv + jnp.where(waits, v, 0) * dm
 
 
 def reduce(bridge: Process, when: When) -> Reduced:

@@ -161,14 +161,14 @@ def _exp_of_small(z: Array) -> Array:
 
 
 def _rule(k: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and the weights for the k-th derivative. These include (w/width)^k.
+    """The nodes and the weights for the k-th derivative. These include (e·w/width)^k.
 
-    XLA writes to memory whatever two sums share, which costs more than computing it twice. So each
-    table of nodes has a last, unused column that holds k, and no two are the same constant.
+    XLA writes to memory whatever two sums share, which costs more than computing it twice. So no
+    two have the same exponential in front, or the same table of nodes: an unused column holds k.
     """
     starts, nodes, weights, *_ = _rules()
     marked = np.pad(nodes, ((0, 0), (0, 1)), constant_values=k)
-    return marked.astype(dtype), (weights * (starts + nodes) ** k).astype(dtype)
+    return marked.astype(dtype), (weights * (math.e * (starts + nodes)) ** k).astype(dtype)
 
 
 @jax.jit  # So that it is traced once for all the derivatives.
@@ -183,9 +183,9 @@ def _gauss_sum(rule: tuple[Array, Array], cell: Array, linear: Array, square: Ar
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _derivatives(order: int, u: Array, x: Array, m: Array) -> list[Array]:
-    """e^m·∂ᵏ(V − 1)/∂xᵏ for k = 0 … order."""
-    rules, centre, per_root = _rules(), x + u / 2, jnp.sqrt(1 / u)
+def _derivatives(order: int, u: Array, centre: Array, m: Array) -> list[Array]:
+    """e^m·∂ᵏ(V − 1)/∂xᵏ for k = 0 … order, at x = centre − u/2."""
+    rules, per_root = _rules(), jnp.sqrt(1 / u)
     width, shape, cell = _choose_cell(u, per_root, centre)
     start, *typical = _typical(shape, jnp)
     # At w = width·(start + p) the exponent is a quadratic in p.
@@ -198,10 +198,13 @@ def _derivatives(order: int, u: Array, x: Array, m: Array) -> list[Array]:
 
     # The weights hold the cell's typical exponent. What is left is small wherever they are not.
     linear, square = linear - typical[0], square - typical[1]
-    scale = width * per_root * jnp.exp(constant)
-    sums = (_gauss_sum(_rule(k, u.dtype), cell, linear, square) for k in range(order + 1))
-    # XLA does not repeat a division, so ending with one keeps each sum out of its consumers.
-    return [total * scale * rate**k / per_root for k, total in enumerate(sums)]
+
+    def derivative(k: int) -> Array:
+        total = _gauss_sum(_rule(k, u.dtype), cell, linear, square)
+        # XLA does not repeat a division, so ending with one keeps the sum out of its consumers.
+        return total * (width * per_root) * jnp.exp(constant - k) * rate**k / per_root
+
+    return [derivative(k) for k in range(order + 1)]
 
 
 @_derivatives.defjvp
@@ -209,18 +212,14 @@ def _derivatives(order: int, u: Array, x: Array, m: Array) -> list[Array]:
 def _(
     order: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[list[Array], list[Array]]:
-    (u, x, m), (du, dx, dm) = primals, tangents
-    d = _derivatives(order + 2, u, x, m)
-    # The PDE, V_u = V_xx/2 − (x/u)·V_x, differentiated k times in x. It is written in x + u/2,
-    # which the sums have already stored.
-    in_u = [
-        (d[k + 2] + d[k + 1]) / 2 - ((x + u / 2) * d[k + 1] + k * d[k]) / u
-        for k in range(order + 1)
-    ]
-    return d[:-2], [d_u * du + d[k + 1] * dx + d[k] * dm for k, d_u in enumerate(in_u)]
+    (u, centre, _), (du, dc, _) = primals, tangents
+    d = _derivatives(order + 2, *primals)
+    # The PDE, V_u = V_xx/2 − (x/u)·V_x, differentiated k times in x, and at a fixed centre.
+    pulls = (centre * d[k + 1] + (k * d[k] if k else 0) for k in range(order + 1))
+    return d[:-2], [(d[k + 2] / 2 - pull / u) * du + d[k + 1] * dc for k, pull in enumerate(pulls)]
 
 
 def waiting_value(u: Array, x: Array, m: Array) -> Array:
-    """e^m·V(u, x), for x ≤ β(u) and u ≤ `MAX_VARIANCE`."""
+    """e^m·V(u, x), for x ≤ β(u), u ≤ `MAX_VARIANCE` and an m that is held fixed."""
     u = jnp.maximum(u, jnp.finfo(u.dtype).tiny)  # σ²τ can underflow.
-    return jnp.exp(m) + _derivatives(0, u, x, m)[0]
+    return jnp.exp(m) + _derivatives(0, u, x + u / 2, m)[0]
