@@ -23,7 +23,6 @@ from bbjax.solvers.lattice.resolution import grid_for, is_resolved, leniency, sc
 from bbjax.solvers.lattice.schedule import by_level, importance, may_stop_now
 from bbjax.solvers.problem import Problem
 
-_WINDOWS = 4
 _OVERSHOOT = 0.5825971579390107
 """−ζ(½)/√(2π)."""
 _MOST_ERROR = 0.2
@@ -46,11 +45,8 @@ def earliest(problem: Problem, left: Array) -> Array:
 
     With no pin to hurry it, a gain may change so little in the whole time that this is far sooner.
     """
-    bridge, whole, eps = (
-        lax.stop_gradient(problem.bridge),
-        _whole(problem),
-        jnp.finfo(left.dtype).eps,
-    )
+    bridge, whole = lax.stop_gradient(problem.bridge), _whole(problem)
+    eps = jnp.finfo(left.dtype).eps
     if not bridge.pinned:
         whole = jnp.clip(1 / (jnp.abs(bridge.rate) + bridge.sigma**2), whole, whole * eps**-0.25)
     return jnp.maximum(left, eps**0.6 * whole)
@@ -92,7 +88,7 @@ def regions_on_dates(problem: Problem, transitions: Transitions, n: int) -> Regi
 
         return lax.cond((seen | ~real).all() & (left > 0), lambda: (known, reused), afresh)
 
-    shape = _WINDOWS, len(lefts), MAX_ROOTS * len(problem.bridge.pins())
+    shape = _windows(problem), len(lefts), MAX_ROOTS * len(problem.bridge.pins())
     nothing = (jnp.zeros(shape, lefts.dtype),) * 2, jnp.zeros_like(lefts[0])
     return lax.scan(jax.checkpoint(advance), nothing, (np.arange(len(lefts)), lefts))[1]
 
@@ -123,10 +119,12 @@ def _from_guess(
     eps, whole = jnp.finfo(left.dtype).eps, _whole(problem)
     closer, left = left, earliest(problem, left)
     near_end = closer < jnp.maximum(eps**0.45 * whole, left)
-    groups, grouped = _groups(guess)
+    groups, grouped = _groups(guess, _windows(problem))
+    # With more edges than the windows can hold, no induction could resolve the region.
+    guessed = near_end | ~(grouped & guess.complete)
 
     def look(group: Array) -> _Found:
-        needed = jnp.isfinite(group[0]) & allowed & ~near_end
+        needed = jnp.isfinite(group[0]) & allowed & ~guessed
         # Under vmap both branches run, and the one that is not needed must stay finite.
         centre = jnp.where(needed, group[0], problem.bridge.pin)
         start = Start(left, lax.stop_gradient(centre), guess.width)
@@ -143,17 +141,23 @@ def _from_guess(
     resolved &= (count - jnp.isfinite(guess.edges).sum()) % 2 == 0
     # Where stopping and waiting differ little, rounding hides the difference sooner.
     near_end |= ~resolved & (left < eps**0.25 * whole)
-    edges = jnp.where(near_end, guess.edges, edges[:MAX_EDGES])
+    guessed |= near_end
+    edges = jnp.where(guessed, guess.edges, edges[:MAX_EDGES])
     region = Region(
         jnp.where(allowed & jnp.isfinite(edges), edges, jnp.nan),
         allowed & guess.stops_below,
-        jnp.where(near_end, _VIEW * guess.width, found.error.max()),
+        jnp.where(guessed, _VIEW * guess.width, found.error.max()),
         ~allowed | guess.complete & (near_end | resolved),
     )
     return region, found.later
 
 
-def _groups(guess: Guess) -> tuple[Array, Array]:
+def _windows(problem: Problem) -> int:
+    """How many a region may need. Near the end, k pins have up to 2k − 1 edges, all far apart."""
+    return min(2 * len(problem.bridge.pins()) + 2, MAX_EDGES)
+
+
+def _groups(guess: Guess, count: int) -> tuple[Array, Array]:
     """Each window's centre and the range that it answers for, and whether they hold every edge."""
 
     def take(first: Array, _: None) -> tuple[Array, Array]:
@@ -162,7 +166,7 @@ def _groups(guess: Guess) -> tuple[Array, Array]:
         following = jnp.where(inside, jnp.inf, guess.edges).min()
         return following, jnp.stack([first + last, last + following]) / 2
 
-    rest, groups = lax.scan(take, guess.edges[0], length=_WINDOWS)
+    rest, groups = lax.scan(take, guess.edges[0], length=count)
     centres, ends = groups.T
     return jnp.stack([centres, jnp.append(-jnp.inf, ends[:-1]), ends], axis=1), jnp.isinf(rest)
 

@@ -172,5 +172,10 @@ def _mixed(
     cell = jnp.where(law.deviation > 0, law.deviation, 1) * grid.spacing
     belief = problem.bridge.belief(tau, law.mean[:, None] + law.deviation * grid.points(cell.dtype))
     read = jnp.vectorize(grid.shifted, signature="(m),()->(m)")
-    others = read(waits[:, None], (law.mean[:, None] - law.mean) / cell)
-    return (jnp.swapaxes(belief, 1, 2) * others).sum(axis=2)
+
+    def add(total: Array, pin: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        own, mean, chance = pin
+        return total + chance * read(own[:, None], (law.mean - mean) / cell), None
+
+    each = jnp.swapaxes(waits, 0, 1), law.mean, jnp.moveaxis(belief, -1, 0)
+    return lax.scan(add, jnp.zeros_like(waits), each)[0]

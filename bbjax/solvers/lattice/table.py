@@ -64,6 +64,7 @@ def tabulate(problem: Problem, horizon: Array, n: int) -> RegionTable:
         widths = jnp.diff(table.roots)
         misses = jnp.minimum(between / (tolerance + error / 4), 1 / _SHORTEST)
         wanting = (table.roots[1:] <= 1) & (widths > _SHORTEST) & (misses > 1)
+        wanting &= table.regions.resolved[1:] | table.regions.resolved[:-1]
         is_planned = (planned >= 0) & (planned <= 1) & (table.roots != planned).all()
         root = jnp.where(is_planned, planned, middles[jnp.argmax(wanting * misses * widths)])
 
