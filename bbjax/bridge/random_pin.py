@@ -93,25 +93,14 @@ class RandomBridge(GaussianBridge):
         return self.pin + self.offsets
 
     def belief(self, tau: Array, x: Array) -> Array:
-        elapsed, precision = 1 - tau / self.T, 1 / self._variance_rate(tau)
-        surprise = x - self.start - (self.pin - self.start) * elapsed
-
-        def evidence(offset: Array) -> Array:
-            return offset * (surprise - offset * elapsed / 2) * precision
-
-        def better(best: Array, pin: tuple[Array, Array]) -> tuple[Array, None]:
-            return jnp.where(pin[1] > 0, jnp.maximum(best, evidence(pin[0])), best), None
-
-        def weigh(total: Array, pin: tuple[Array, Array]) -> tuple[Array, Array]:
-            # Only an offset with no chance can have more evidence than the best.
-            weight = pin[1] * jnp.exp(jnp.minimum(evidence(pin[0]) - best, 30))
-            return total + weight, weight
-
-        # On a lattice, loops over the offsets take a fifth of the time of XLA's own reductions.
-        pins, zero = (self.offsets, self.chances), jnp.zeros_like(surprise)
-        best = lax.stop_gradient(lax.scan(better, zero - jnp.inf, pins)[0])
-        total, weights = lax.scan(weigh, zero, pins)
-        return jnp.moveaxis(weights * (1 / total), 0, -1)
+        elapsed = (1 - tau / self.T)[..., None]
+        surprise = (x - self.start)[..., None] - (self.pin - self.start) * elapsed
+        evidence = self.offsets * (surprise - self.offsets * elapsed / 2)
+        evidence = evidence / self._variance_rate(tau)[..., None]
+        best = jnp.where(self.chances > 0, evidence, -jnp.inf).max(axis=-1, keepdims=True)
+        # Only an offset with no chance can have more evidence than the best.
+        weights = self.chances * jnp.exp(jnp.minimum(evidence - lax.stop_gradient(best), 30))
+        return weights / weights.sum(axis=-1, keepdims=True)
 
     def coefficients(self, tau: Array, span: Array) -> Coefficients:
         pull = (self.sigma**2 - self.spread**2 / self.T) / self._variance_rate(tau)

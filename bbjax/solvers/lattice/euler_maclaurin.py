@@ -44,7 +44,8 @@ def _euler_maclaurin() -> np.ndarray:
     return excesses[np.add.outer(*[np.arange(STENCIL)] * 2)] @ TO_POWERS
 
 
-_FROM_CENTRE = _euler_maclaurin()
+_TO_CORRECTIONS = np.vstack([_euler_maclaurin(), -TO_POWERS])
+"""From a change above a cell's centre, and its moments from there to where it really starts."""
 
 
 class Corrected(NamedTuple):
@@ -118,9 +119,8 @@ def refined(excess: Array, cell: Array, kinks: Kinks, found: Array, steps: int =
         mode="promise_in_bounds",
     )
     low, high = lax.stop_gradient((near[:, _BELOW], near[:, _BELOW + 1]))
-    polynomial = product(
-        near - kinks.added(cell[:, None] + (NODES + 0.5).astype(near.dtype)), TO_POWERS.T
-    )
+    smooth = near - kinks.added(cell[:, None] + (NODES + 0.5).astype(near.dtype))
+    polynomial = (smooth[:, None] * TO_POWERS.astype(near.dtype)).sum(axis=-1)
     if kinks.place.size:
         offset, at_kink = kinks.place - cell[:, None] - 0.5, _locate(excess, kinks)[-1]
         passed = (offset < -0.5) | (offset < 0.5) & (at_kink == (low[:, None] > 0))
@@ -170,4 +170,4 @@ def _corrections(changes: Array, place: Array) -> Array:
         (weight * place * horner(terms, node * place))[:, None] * powers(node * place, STENCIL)
         for node, weight in gauss(3).T.tolist()
     )
-    return product(changes, _FROM_CENTRE) - product(first + second + third, TO_POWERS)
+    return product(jnp.hstack([changes, first + second + third]), _TO_CORRECTIONS)

@@ -7,7 +7,7 @@ every step of every problem is a product with the same matrices.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,14 +23,7 @@ TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 
 # The trapezoid rule's error on a Gaussian that is this many cells wide is exp(−2π²·1.3²) < 1e-14.
 _EXACT_WIDTH = 1.3
-
-
-class _Modes(NamedTuple):
-    """The even or the odd eigenvectors, on the upper half of the grid."""
-
-    analysis: np.ndarray
-    rates: np.ndarray
-    synthesis: np.ndarray
+_PARITIES = np.array([1, -1])[:, None, None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,17 +46,13 @@ class NormalGrid:
         return ((np.arange(self.size) - (self.size - 1) / 2) * self.spacing).astype(dtype)
 
     def step(self, values: Array, ou_time: Array) -> Array:
-        """The expectation of `values`, a date earlier. `ou_time` broadcasts against them."""
-        lower, upper = jnp.split(values, 2, axis=-1)
-        lower = lower[..., ::-1]
-
-        def change(half: Array, modes: _Modes) -> Array:
-            # Only the change goes through the matrices, so their rounding does not add up.
-            analysis, rates, synthesis = (array.astype(half.dtype) for array in modes)
-            return product(product(half, analysis) * (jnp.exp(-rates * ou_time) - 1), synthesis)
-
-        even, odd = map(change, (upper + lower, upper - lower), _modes(self))
-        return values + jnp.concatenate([(even - odd)[..., ::-1], even + odd], axis=-1)
+        """The expectation of `values`, a date earlier, along their last axis."""
+        analysis, rates, synthesis = (array.astype(values.dtype) for array in _modes(self))
+        lower, upper = jnp.split(values.reshape(-1, self.size), 2, axis=-1)
+        halves = upper + _PARITIES.astype(values.dtype) * lower[:, ::-1]
+        # Only the change goes through the matrices, so their rounding does not add up.
+        even, odd = product(product(halves, analysis) * (jnp.exp(-rates * ou_time) - 1), synthesis)
+        return values + jnp.hstack([(even - odd)[:, ::-1], even + odd]).reshape(values.shape)
 
     def shifted(self, values: Array, cells: Array) -> Array:
         """Smooth `values`, read this many cells further up. Beyond the grid they are constant."""
@@ -100,18 +89,18 @@ def largest(scores: Array, count: int) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=8)
-def _modes(grid: NormalGrid) -> tuple[_Modes, _Modes]:
-    """Diagonalise the narrowest step that the grid takes exactly. Any other is a power of it."""
+def _modes(grid: NormalGrid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Diagonalise the narrowest step that the grid takes exactly. Any other is a power of it.
+
+    The results are a matrix to the modes, their rates of decay, and a matrix back. Each has the
+    even and the odd modes along its first axis, on the upper half of the grid.
+    """
     points, variance = grid.points()[grid.size // 2 :], (_EXACT_WIDTH * grid.spacing) ** 2
     ou_time, correlation = -np.log1p(-variance), np.sqrt(1 - variance)
     squares = ((points - sign * correlation * points[:, None]) ** 2 / variance for sign in (1, -1))
     same, opposite = (np.exp(-(points[:, None] ** 2 + square) / 2) for square in squares)
     root = np.sqrt((same + opposite).sum(axis=1))[:, None]
-
-    def diagonalised(joint: np.ndarray) -> _Modes:
-        factors, vectors = np.linalg.eigh(joint / root / root.T)
-        return _Modes(root * vectors / 2, -np.log(factors) / ou_time, (vectors / root).T.copy())
-
-    even = diagonalised(same + opposite)
-    even.rates[-1] = 0  # A constant stays as it is, to the last digit.
-    return even, diagonalised(same - opposite)
+    factors, vectors = np.linalg.eigh((same + _PARITIES * opposite) / root / root.T)
+    rates = -np.log(factors[:, None]) / ou_time
+    rates[0, 0, -1] = 0  # A constant stays as it is, to the last digit.
+    return root * vectors / 2, rates, (vectors / root).mT.copy()

@@ -1,5 +1,6 @@
 """Backward induction over a schedule of dates, for one problem."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -172,10 +173,6 @@ def _mixed(
     cell = jnp.where(law.deviation > 0, law.deviation, 1) * grid.spacing
     belief = problem.bridge.belief(tau, law.mean[:, None] + law.deviation * grid.points(cell.dtype))
     read = jnp.vectorize(grid.shifted, signature="(m),()->(m)")
-
-    def add(total: Array, pin: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        own, mean, chance = pin
-        return total + chance * read(own[:, None], (law.mean - mean) / cell), None
-
-    each = jnp.swapaxes(waits, 0, 1), law.mean, jnp.moveaxis(belief, -1, 0)
-    return lax.scan(add, jnp.zeros_like(waits), each)[0]
+    others = read(waits[:, None], (law.mean[:, None] - law.mean) / cell)
+    # XLA fuses this sum with the interpolation, and would not fuse a reduction.
+    return functools.reduce(jnp.add, (belief[..., k] * others[:, :, k] for k in range(len(belief))))
