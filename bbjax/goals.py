@@ -142,11 +142,9 @@ class RoundTrip(Goal):
 
     def sale(self) -> Goal:
         """The goal of one who has bought."""
-        return (
-            _Sale(self.gain).replace(cost=self.cost, deadline=self.deadline)
-            if self.cost is not None
-            else Sell(self.gain).replace(deadline=self.deadline)
-        )
+        if self.cost is None:
+            return Sell(self.gain).replace(deadline=self.deadline)
+        return _Sale(self.gain).replace(cost=self.cost, deadline=self.deadline)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -118,7 +118,7 @@ FAMILIES = {
         black_scholes,
     ),
 }
-WEIGHTS = 300, 300, 16, 75, 25, 284
+WEIGHTS = 300, 300, 50, 75, 15, 260
 """The families' shares of the problems. The dearer ones have fewer."""
 
 

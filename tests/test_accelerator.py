@@ -41,9 +41,13 @@ def accelerator(monkeypatch):
 
 
 def host_work(function, *arguments):
-    """What the program for CUDA would leave to the host. Without a GPU, a callback raises."""
+    """What the program for CUDA would leave to the host. Without a GPU, a callback raises.
+
+    It also checks that no matrix product may be rounded to TensorFloat-32.
+    """
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert all("HIGHEST" in line for line in re.findall(r"stablehlo\.dot_general.*", text))
     return re.findall(r"@\w*(?:callback|lapack)\w*|stablehlo\.(?:infeed|outfeed|send|recv)", text)
 
 

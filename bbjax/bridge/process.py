@@ -164,6 +164,10 @@ class Process(Record):
         """ν, where paths close on the pin at least as fast as τ^ν. It is at most ½."""
         return 0.5
 
+    def origin(self, left: Any) -> Any:
+        """pin − rate·τ, with τ the time `left`: what a formula for the boundary starts from."""
+        return self.pin - self.rate * left
+
     def clock(self, left: Any) -> Any:
         """σ²τ, with τ the time `left`: what a formula for the boundary is fitted against."""
         return self.sigma**2 * left

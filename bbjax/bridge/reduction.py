@@ -64,7 +64,7 @@ def reduce(bridge: Process, when: When) -> Reduced:
     """Change the clock and the origin so that `bridge` becomes the paper's."""
     tau, live, valid = when
     u = jnp.where(live, bridge.sigma**2 * tau, 1)
-    return Reduced(u, bridge.pin - bridge.rate * tau, live, valid)
+    return Reduced(u, bridge.origin(tau), live, valid)
 
 
 def require_variance(bridge: Process, t: Any, purpose: str) -> None:

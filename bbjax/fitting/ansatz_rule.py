@@ -13,9 +13,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
+from bbjax.bridge.process import Process
 from bbjax.fitting import ansatz
 from bbjax.numerics.guards import nan_unless, safe_sqrt
-from bbjax.numerics.polynomials import chebyshev_nodes, evaluate, gauss_rules, regroup
+from bbjax.numerics.polynomials import evaluate, gauss_rules, regroup
 from bbjax.solvers.paper.curve import curve
 
 STEPS = 1000
@@ -96,7 +97,7 @@ def _table() -> Float[np.ndarray, "cubics 4 3"]:
 
     Here q = z/(z + `_MIDDLE`) and z = √(σ²T). The factors give each a limit at both ends.
     """
-    y = chebyshev_nodes(_TERMS + 24)
+    y = chebyshev.chebpts1(_TERMS + 24)
     q = (y[:, None] + 1) / 2
     z = _MIDDLE * q / (1 - q)
     shares, weights = _rule()
@@ -137,3 +138,9 @@ def paper_fit(
     growth = (1 + z / _MIDDLE) ** 2
     rmse = jnp.sqrt(squares) * (z / _MIDDLE * rest) ** 3 * growth
     return {"A": A * growth, "B": B * rest, "rmse": rmse}, valid
+
+
+def fitted_boundary(bridge: Process, A: Array | float, B: Array | float, t: Array) -> Array:
+    """The ansatz for a process's boundary, at the times t."""
+    left = jnp.maximum(bridge.T - t, 0)
+    return bridge.origin(left) - A * jnp.expm1(B * safe_sqrt(bridge.clock(left)))

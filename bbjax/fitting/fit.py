@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +22,7 @@ from bbjax.checks import (
     is_traced,
     require_not_after,
     snapped,
+    warn,
 )
 from bbjax.fitting.formulas import Model, as_formula, checked_init, warn_if_swapped
 from bbjax.fitting.linear import epsilon, sums
@@ -164,7 +164,7 @@ def fit(
         _require_finite_start(np.asarray(fault), t, T)
         failed, total = np.sum(~np.asarray(result.converged)), result.converged.size
         message = "the fit did not converge" + f" for {failed} of {total} curves" * (total > 1)
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     return result
 
 

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,13 +13,14 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
+from numpy.polynomial import chebyshev
 
 import bbjax.shepp as shepp
-from bbjax.checks import as_floats
+from bbjax.checks import as_floats, warn
 from bbjax.fitting import ansatz
 from bbjax.fitting.linear import Residuals, epsilon
 from bbjax.numerics.guards import broadcasting, safe_sqrt
-from bbjax.numerics.polynomials import chebyshev_nodes, horner
+from bbjax.numerics.polynomials import horner
 from bbjax.solvers.paper.curve import curve
 
 Model = Callable[[Any, Array], Array]
@@ -132,7 +132,7 @@ def _rational(params: dict[str, Array], tau: Array) -> Array:
 @functools.cache
 def _universal_constants() -> np.ndarray:
     """The rational formula fitted to β on all of [0, ∞), by reweighted linear least squares."""
-    z = 3 * np.tan(np.pi / 4 * (chebyshev_nodes(200) + 1))
+    z = 3 * np.tan(np.pi / 4 * (chebyshev.chebpts1(200) + 1))
     gap = curve().gap(z * z)
 
     def parts(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -191,8 +191,7 @@ def warn_if_swapped(model: str | Model) -> None:
     with contextlib.suppress(TypeError, ValueError):
         names = list(inspect.signature(model, follow_wrapped=False).parameters)  # type: ignore[arg-type]
         if names[:1] == ["tau"] and names[1:2] != ["t"]:  # In exp(−t/tau), tau is the parameter.
-            message = "model is called as model(params, tau), but its first argument is tau"
-            warnings.warn(f"{message}: swap them", stacklevel=3)
+            warn("model is called as model(params, tau), but its first argument is tau: swap them")
 
 
 def _call(model: Model, params: Any, tau: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from bbjax.numerics.blocks import on_cpu
+from bbjax.numerics.guards import product
 
 Vector = Float[Array, " params"]
 Residuals = Callable[[Vector], Float[Array, " points"]]
@@ -24,11 +25,6 @@ def epsilon(array: Array) -> float:
 def rounding(array: Array) -> float:
     """The error that a short formula leaves in a number of order 1."""
     return 8 * epsilon(array)
-
-
-def product(a: Array, b: Array) -> Array:
-    """a @ b. An accelerator would otherwise round float32 products to fewer bits."""
-    return jnp.matmul(a, b, precision="highest")
 
 
 def norms(matrix: Array) -> Array:

@@ -13,9 +13,10 @@ from jax.scipy.linalg import block_diag, lu_factor, lu_solve
 from jaxtyping import Array
 
 from bbjax.fitting import linear
-from bbjax.fitting.linear import Vector, norms, product
+from bbjax.fitting.linear import Vector, norms
 from bbjax.fitting.objectives import Squares
 from bbjax.fitting.search import Minimum
+from bbjax.numerics.guards import product
 
 _INNER_STEPS = 60
 _LEAST_DAMPING = 1e-6

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array
 
 from bbjax.fitting import linear
-from bbjax.fitting.linear import Residuals, Vector, epsilon, norms, product, rounding
+from bbjax.fitting.linear import Residuals, Vector, epsilon, norms, rounding
+from bbjax.numerics.guards import product
 
 
 class Quadratic(NamedTuple):

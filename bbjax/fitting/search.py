@@ -12,9 +12,10 @@ from jaxtyping import Array
 
 from bbjax.checks import as_count
 from bbjax.fitting import linear
-from bbjax.fitting.linear import Vector, choose, epsilon, norms, product, rounding
+from bbjax.fitting.linear import Vector, choose, epsilon, norms, rounding
 from bbjax.fitting.objectives import Quadratic, Smooth, Squares
 from bbjax.fitting.trust_region import SCALINGS, trust_region
+from bbjax.numerics.guards import product
 
 MAX_STEPS = 4000
 """The default for all of a fit's searches together."""

@@ -12,8 +12,9 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from bbjax.fitting.linear import Vector, choose, norms, only_if, product
+from bbjax.fitting.linear import Vector, choose, norms, only_if
 from bbjax.fitting.objectives import Quadratic, Smooth
+from bbjax.numerics.guards import product
 
 SCALINGS = 3
 """The number of ways to measure a step: by its effect, against the parameters, and as it is."""

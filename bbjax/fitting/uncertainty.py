@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from bbjax.fitting import linear
-from bbjax.fitting.linear import Vector, product
+from bbjax.fitting.linear import Vector
 from bbjax.fitting.objectives import Squares
-from bbjax.numerics.guards import broadcasting, safe_sqrt
+from bbjax.numerics.guards import broadcasting, product, safe_sqrt
 
 
 @jax.custom_jvp

@@ -1,8 +1,8 @@
-"""Guards for traced code: NaN where it belongs and nowhere else, and rules of promotion."""
+"""Guards for traced code: NaN where it belongs and nowhere else, precision, and promotion."""
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,11 @@ def lift(value: Array, floor: Array | int, sign: Array | int = 1) -> Array:
     and v's curvature, which is not the gain's.
     """
     return value + jax.lax.stop_gradient(jnp.where(sign * (floor - value) > 0, floor - value, 0))
+
+
+def product(left: Any, right: Any) -> Array:
+    """A matrix product in the full precision of `left`, which a GPU would otherwise cut."""
+    return jnp.matmul(left, right.astype(left.dtype), precision="highest")
 
 
 def safe_sqrt(tau: Array) -> Array:

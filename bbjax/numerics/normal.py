@@ -13,7 +13,7 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from bbjax.numerics.adaptive import gauss_error, last_terms
-from bbjax.numerics.polynomials import chebyshev_nodes, evaluate, regroup, sum_rows
+from bbjax.numerics.polynomials import evaluate, regroup, sum_rows
 from bbjax.numerics.quadrature import gauss
 
 _MOST_PIECES = 16
@@ -49,7 +49,7 @@ def _mills_series(dtype: np.dtype, degree: int) -> list[list[float]]:
         t = (y + 1) / 2
         return np.array([exact_mills_ratio(x) for x in _MILLS_SCALE * (1 - t) / t]) / t
 
-    y = chebyshev_nodes(2 * terms)
+    y = chebyshev.chebpts1(2 * terms)
     values = over_t(y)
     series = chebyshev.chebfit(y, values, terms - 1)
     # Fitting the misfit again removes the least-squares solver's own rounding.

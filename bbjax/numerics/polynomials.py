@@ -16,11 +16,6 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
 
-def chebyshev_nodes(count: int) -> Float[np.ndarray, " count"]:
-    """The roots of the Chebyshev polynomial of degree `count`, rising."""
-    return chebyshev.chebpts1(count)
-
-
 def gauss_rules(
     points: Float[np.ndarray, "*batch points"],
     masses: Float[np.ndarray, "*batch points"],

@@ -87,9 +87,8 @@ def _walk(key: Array, paths: Paths, law: Law, armed: Array, stops: Callable[...,
         return (new, index, jnp.where(held, x, before), jnp.where(held, new, after)), None
 
     legs = jnp.arange(count, dtype=jnp.int32), step_keys(key, count), law
-    return lax.scan(step, (start, jnp.full(start.shape, count, jnp.int32), start, start), legs)[0][
-        1:
-    ]
+    never = jnp.full(start.shape, count, jnp.int32)
+    return lax.scan(step, (start, never, start, start), legs)[0][1:]
 
 
 def first_visit(key: Array, paths: Paths, left: Array, regions: Region, armed: Array) -> Stop:
@@ -114,9 +113,8 @@ def first_crossing(
     def stops(k: Array, key: Array, x: Array, new: Array) -> Array:
         old_gap, new_gap = side * (levels[k] - x), side * (levels[k + 1] - new)
         chance = jnp.exp(-2 * old_gap * new_gap / paths.own(steps.noise[k]))
-        return (
-            (jax.random.uniform(key, x.shape, x.dtype) < chance) | (old_gap <= 0) | (new_gap <= 0)
-        )
+        crosses = jax.random.uniform(key, x.shape, x.dtype) < chance
+        return crosses | (old_gap <= 0) | (new_gap <= 0)
 
     crossing, before, after = _walk(keys[0], paths, steps.law, armed, stops)
     index = jnp.minimum(crossing, count - 1)

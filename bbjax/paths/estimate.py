@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from bbjax.bridge.process import Process
-from bbjax.checks import ConvergenceWarning, Numbers, as_count, is_in_time, is_traced, snapped
+from bbjax.checks import ConvergenceWarning, Numbers, as_count, is_in_time, is_traced, snapped, warn
 from bbjax.goals import Goal
 from bbjax.numerics.guards import broadcasting, nan_unless
 from bbjax.paths.crossing import first_crossing, first_visit, step_keys
@@ -126,7 +125,7 @@ def monte_carlo(
     if not is_traced(size) and np.any(np.asarray(is_rare) & (np.asarray(size) < _FEW)):
         carried = f"about {np.nanmin(size):.0f} of the {paths:,} paths carry the mean"
         advice = "so neither it nor its standard error can be trusted; draw more, or use follow"
-        warnings.warn(f"{carried}, {advice}", ConvergenceWarning, stacklevel=3)
+        warn(f"{carried}, {advice}", ConvergenceWarning)
     return found
 
 
@@ -178,7 +177,7 @@ def _enough_steps(
         count = min(count * max(1, math.ceil(needed / _FINE_DECAY / _STEPS)), _MOST_CHOSEN_STEPS)
     if needed / count > _COARSE_DECAY:
         advice = f"keep steps above {needed / _FINE_DECAY:,.0f}"
-        warnings.warn(f"steps = {count} is too coarse for this pull: {advice}", stacklevel=4)
+        warn(f"steps = {count} is too coarse for this pull: {advice}")
     return count
 
 

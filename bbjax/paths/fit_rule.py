@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -12,9 +11,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+import bbjax.checks as checks
 import bbjax.shepp as shepp
 from bbjax.bridge.process import Process
-from bbjax.checks import ConvergenceWarning, Numbers, as_floats, is_in_time, is_traced, require
+from bbjax.checks import ConvergenceWarning, Numbers, is_in_time, is_traced, require
 from bbjax.fitting.fit import fitted_curve
 from bbjax.fitting.formulas import Coordinates, Model, as_formula, checked_init, warn_if_swapped
 from bbjax.fitting.linear import epsilon
@@ -92,7 +92,7 @@ def fit_rule(
     shape = np.broadcast_shapes(problem.shape, t.shape, x.shape)
     chances = np.ones(shape) if chances is None else chances
     T = problem.bridge.T.max(initial=0) if T is None else T
-    chances, T = (array.astype(t.dtype) for array in as_floats(chances=chances, T=T))
+    chances, T = (array.astype(t.dtype) for array in checks.as_floats(chances=chances, T=T))
     if 0 in shape:
         raise ValueError(f"there is no scenario to fit: their shape is {shape}")
     if chances.shape != shape:
@@ -112,7 +112,7 @@ def fit_rule(
         if init is not None:  # If the start is what is wrong, this raises an error that says how.
             follow(bridge, t, x, goal=goal, rule=dataclasses.replace(found, params=init))
         message = "the fit did not converge; none can where the rule stops at once, or never"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        checks.warn(message, ConvergenceWarning)
     return found
 
 

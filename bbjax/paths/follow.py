@@ -1,8 +1,8 @@
 """The exact value of a stopping rule, and the law of the time at which it stops."""
 
 import dataclasses
+import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -156,25 +156,15 @@ def follow(
     counts = [first, *(more for more in (1024, 4096) if size * more**2 <= _MOST_WORK)]
     counts = counts if n is None else [checks.as_count("n", n, 32, _MOST_NODES)]
     # Compiling is nearly all the time of a plain call on one problem.
-    each, fixed = _quickly if size == 1 else _optimised, _fixed((problem, t, x))
-
-    def look(state: tuple[Search, Array]) -> tuple[Search, Array]:
-        return each((_narrow,), *fixed, state[0], *_fixed(_levels(read, problem, state[1])))
-
-    # While the times are concrete a rule may use NumPy, and its faults can be named.
-    state = each((_begin,), *fixed, None)
-    while not is_traced(state) and np.any(np.asarray(state[0].rounds_left)):
-        state = look(state)
-    if is_traced(state):
-        state = lax.while_loop(lambda state: state[0].rounds_left.any(), look, state)
+    each = _quickly if size == 1 else _optimised
+    search = _search(each, functools.partial(_levels, read, problem), _fixed((problem, t, x)))
     # Only a solver's region may vanish, where no path would have met it.
     may_jump = rules.finds_regions(rule, problem, t, solver)
     for n in counts:
-        placed, times = each((_place, n + n % 2, may_jump), problem, t, x, state[0])
+        placed, times = each((_place, n + n % 2, may_jump), problem, t, x, search)
         if not is_traced(jumps := _fixed(placed[1])) and not np.isnan(jumps).all():
-            raise Unfollowable(
-                f"a rule that jumps, as this does at t = {np.nanmin(np.asarray(jumps)):.6g}"
-            )
+            where = f"t = {np.nanmin(np.asarray(jumps)):.6g}"
+            raise Unfollowable(f"a rule that jumps, as this does at {where}")
         levels = _levels(read, problem, times)
         (*found, start, law_error), _ = each((_outcome,), problem, t, x, placed, *levels)
         law_error = _fixed(law_error)
@@ -183,10 +173,26 @@ def follow(
             break
     if worst > _UNRESOLVED:
         advice = "see Outcome.error for how far off the value may be, or try a larger n"
-        warnings.warn(f"follow did not converge with n = {n}: {advice}", ConvergenceWarning, 3)
+        checks.warn(f"follow did not converge with n = {n}: {advice}", ConvergenceWarning)
     earned, error, mean_time, std_time, law = found
     started = problem.replace(**start[0]), start[1], start[2]
     return Outcome(earned, error, mean_time, std_time, law, started, solver)
+
+
+def _search(each: Callable[..., Any], levels: Callable[[Array], Any], start: Any) -> Search:
+    """Look at a rule's `levels` in rounds, until each problem knows where its nodes should go."""
+
+    def look(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        search, times = state
+        return each((_narrow,), *start, search, *_fixed(levels(times)))
+
+    # While the times are concrete a rule may use NumPy, and its faults can be named.
+    state = each((_begin,), *start, None)
+    while not is_traced(state) and np.any(np.asarray(state[0].rounds_left)):
+        state = look(state)
+    if is_traced(state):
+        state = lax.while_loop(lambda state: state[0].rounds_left.any(), look, state)
+    return state[0]
 
 
 def _fixed(tree: Any) -> Any:

@@ -23,7 +23,7 @@ from bbjax.bridge.process import Law
 from bbjax.gains import WINDOW
 from bbjax.numerics.adaptive import gauss_error, last_terms
 from bbjax.numerics.blocks import map_blocks
-from bbjax.numerics.guards import nan_unless, safe_sqrt
+from bbjax.numerics.guards import nan_unless, product, safe_sqrt
 from bbjax.numerics.normal import normal_density
 from bbjax.numerics.quadrature import gauss
 from bbjax.numerics.roots import bisect, implicit_root
@@ -62,7 +62,7 @@ def _unseen(decay: Array) -> Array:
     weights = _lag_weights(len(lags)) * np.sqrt(lags)
     floor = math.gamma(1.5) * least**-1.5 - float(np.exp(-least * lags) @ weights)
     decay = jnp.maximum(decay, least)
-    seen = jnp.exp(-decay[..., None] * lags) @ weights.astype(decay.dtype)
+    seen = product(jnp.exp(-decay[..., None] * lags), weights)
     return math.gamma(1.5) * decay**-1.5 - seen - floor * (least / decay) ** 8
 
 
@@ -77,7 +77,7 @@ def _chances(level: Array, step: Law, pull: Array, noise: Array) -> tuple[Array,
     """
     count, dtype, strides = len(level), level.dtype, _STRIDES.astype(level.dtype)
     added = jnp.maximum(step.variance, jnp.finfo(dtype).tiny ** 0.75)
-    climb = _neighbours(level, _STRIDES[..., None]) @ _TAYLOR[1].astype(dtype) / strides
+    climb = product(_neighbours(level, _STRIDES[..., None]), _TAYLOR[1]) / strides
     approach, rise = -pull * level - climb, level - step.slope * jnp.pad(level[:-1], (1, 0))
     # Where the drift outruns the noise, K dies away within a step of the diagonal.
     decay = rise**2 / (2 * added)
@@ -90,10 +90,8 @@ def _chances(level: Array, step: Law, pull: Array, noise: Array) -> tuple[Array,
     # Column 0 follows the paths from the start, and column j those that met node j − 1.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def row(carry: tuple[Array, ...], node: Any) -> tuple[Any, Array]:
-        (distance, variance, sources), (i, (slope, added, rise, noise), (approach, near)) = (
-            carry,
-            node,
-        )
+        distance, variance, sources = carry
+        i, (slope, added, rise, noise), (approach, near) = node
         distance = jnp.where(column < i, slope * distance, 0) + rise
         variance = jnp.where(column < i, slope**2 * variance, 0) + added
         scale = lax.rsqrt(variance)
@@ -131,7 +129,8 @@ def _expected(problem: Problem, mean: Array, variance: Array) -> tuple[Array, Ar
     xi = cuts[:, :-1] + widths * nodes
     terms = gain(mean[:, None, None] + deviation[..., None] * xi) * normal_density(xi)
     parts = terms * widths * weights
-    error = gauss_error(jnp.abs(parts @ last_terms(16)).sum((1, 2)), jnp.abs(parts).sum((1, 2)))
+    tails = jnp.abs(product(parts, last_terms(16))).sum((1, 2))
+    error = gauss_error(tails, jnp.abs(parts).sum((1, 2)))
     error += jnp.abs(terms[:, 0, 0]) + jnp.abs(terms[:, -1, -1])  # What lies past the window.
     return jnp.where(variance > 0, parts.sum((1, 2)), gain(mean)), error
 
@@ -216,8 +215,9 @@ def passage(
         # Every second node alone gives another sum, and `tail` falls by about dw·ν at each node.
         error += jnp.abs((terms[::2] - terms[1::2]).sum()) + count * eps * jnp.abs(held[0])
         error += 4 * jnp.abs(tail) / (dw[-1] * bridge.closing_power())
-        value, law_error = held[0] + terms.sum() + late * gained[-1], misses + unseen
-        return Passage(value, error, chances / total, law_error @ jnp.sqrt(to_go / span), at_once)
+        value = held[0] + terms.sum() + late * gained[-1]
+        law_error = product(misses + unseen, jnp.sqrt(to_go / span))
+        return Passage(value, error, chances / total, law_error, at_once)
 
     found = map_blocks(given, problem.bridge.pins())
     belief, at_once = problem.bridge.belief(span + problem.gap, x), found.at_once.any()
@@ -244,11 +244,11 @@ class Stopping(NamedTuple):
     def _cumulative(self, share: Array) -> Array:
         """The chance of stopping before this share of the way from the first node to the last."""
         powers = np.arange(1, 2 * _HALF + 2)
-        terms = _neighbours(self.chances) @ (_TAYLOR.T / powers).astype(share.dtype)
+        terms = product(_neighbours(self.chances), _TAYLOR.T / powers)
         place = share * (len(terms) - 1)
         node = jnp.round(place).astype(jnp.int32)
         # Each node's polynomial is integrated from half a step before it.
-        before, after = (terms @ (half**powers).astype(share.dtype) for half in (-0.5, 0.5))
+        before, after = (product(terms, half**powers) for half in (-0.5, 0.5))
         within = jnp.polyval(jnp.append(terms[node, ::-1], 0), place - node)
         return (jnp.cumsum(after - before) - after)[node] + within
 

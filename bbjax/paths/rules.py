@@ -11,6 +11,7 @@ from jaxtyping import Array
 import bbjax.shepp as shepp
 from bbjax.bridge import Bridge
 from bbjax.checks import as_real, broadcast_shape, is_traced, require
+from bbjax.fitting.ansatz_rule import fitted_boundary, paper_fit
 from bbjax.solvers.answer import Region, Run
 from bbjax.solvers.method import Method, compiled
 from bbjax.solvers.problem import Problem
@@ -78,16 +79,9 @@ def _hold(problem: Problem, *_: Any) -> Rule:
     return lambda _: never if len(problem.goal.stages) == 1 else (never, -never)
 
 
-def _ansatz(problem: Problem, t: Array, _: Any) -> Rule:
-    from bbjax.fitting.fit import fit  # Only this rule needs optax.
-
-    bridge = problem.bridge
-    horizon = jnp.asarray(bridge.sigma**2 * bridge.T, t.dtype)
-    grid = horizon[..., None] * np.linspace(0, 1, 1001, dtype=t.dtype)
-    curve = fit(grid, boundary(Bridge(horizon[..., None]), grid), horizon).boundary
-    return lambda t: (
-        bridge.pin - bridge.rate * (bridge.T - t) + curve(jnp.minimum(bridge.sigma**2 * t, horizon))
-    )
+def _ansatz(problem: Problem, *_: Any) -> Rule:
+    found = paper_fit(problem.bridge.clock(problem.bridge.T))[0]
+    return functools.partial(fitted_boundary, problem.bridge, found["A"], found["B"])
 
 
 def _shepp(problem: Problem, *_: Any) -> Rule:

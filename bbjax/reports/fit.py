@@ -129,21 +129,16 @@ def _solved(case: Case, solver: Solver) -> Points:
     return t, b
 
 
-def _origin(problem: Problem, left: Any) -> Any:
-    """What a formula is measured from, with the time `left` to T."""
-    return problem.bridge.pin - problem.bridge.rate * left
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _earn_most(model: Any, problem: Problem, x: Array, init: Any, u: Array, gap: Array) -> Any:
     """`fit_rule` for a formula in u that is measured from the origin, and starts near `gap`."""
-    plain = as_formula(model, init).coordinates(u, gap, jnp.ones(()))
+    bridge, plain = problem.bridge, as_formula(model, init).coordinates(u, gap, jnp.ones(()))
 
     def curve(left: Array) -> Any:
-        return lambda theta: _origin(problem, left) + plain.curve(problem.bridge.clock(left))(theta)
+        return lambda theta: bridge.origin(left) + plain.curve(bridge.clock(left))(theta)
 
     formula = plain._replace(curve=curve)
-    return earn_most(problem, 0 * x, x, 1.0, problem.bridge.T, formula, None, MAX_STEPS)
+    return earn_most(problem, 0 * x, x, 1.0, bridge.T, formula, None, MAX_STEPS)
 
 
 def _fit_case(
@@ -153,7 +148,7 @@ def _fit_case(
     (t, b), (problem, start) = points, checked_problem(*case.problem, x=x or 0.0)
     bridge, note = problem.bridge, ""
     left = np.maximum(bridge.T - t, 0)
-    u, gap = np.asarray(bridge.clock(left)), b - _origin(problem, left)
+    u, gap = np.asarray(bridge.clock(left)), b - bridge.origin(left)
     span, own = u.max() or 1.0, isinstance(model, Expression)
     chosen = _Written(model) if own else model
     first = {name: init.get(name, 1.0) for name in model.parameters} if own else None
@@ -169,7 +164,7 @@ def _fit_case(
 
     def level(t: Any) -> Any:
         left = jnp.maximum(bridge.T - t, 0)
-        return _origin(problem, left) + fitted_curve(chosen, params, -bridge.clock(left), 0.0)
+        return bridge.origin(left) + fitted_curve(chosen, params, -bridge.clock(left), 0.0)
 
     fitted = np.asarray(level(t))
     sizes = np.abs(fitted - b)

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bbjax.fitting.ansatz_rule import fitted_boundary
 from bbjax.reports.cases import Case, curves, labels, regions, solutions
 from bbjax.sweeps.compute_rows import Recipe
-from bbjax.sweeps.fits import ansatz
 from bbjax.sweeps.inputs import input_names, with_inputs
 from bbjax.sweeps.rows import rows_of, spread
 from bbjax.sweeps.rows.grids import Grid
@@ -59,5 +59,6 @@ def _lines(recipe: Recipe, case: Case) -> dict[str, Any]:
         lines["regions"] = {k: found[k] for k in solved if solved[k].converged}
     row = {of: case.inputs[name] for name, (of, by) in recipe.columns.items() if not by}
     if "A" in row and "B" in row:
-        lines["fitted"] = np.asarray(ansatz(case.problem, row["A"], row["B"], lines["t"]))
+        fitted = fitted_boundary(case.problem.bridge, row["A"], row["B"], lines["t"])
+        lines["fitted"] = np.asarray(fitted)
     return lines

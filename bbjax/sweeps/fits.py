@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from bbjax.fitting import ansatz_rule
-from bbjax.numerics.guards import nan_unless, safe_sqrt
+from bbjax.numerics.guards import nan_unless
 from bbjax.solvers.answer import Run
 from bbjax.solvers.problem import Problem
 from bbjax.solvers.result import Result, first_failure
@@ -39,22 +39,9 @@ def fitted(
         fractions = np.linspace(0, 1, points) if on_steps else ansatz_rule.fractions()
         grid = problem.grid(fractions)
         left, curve = problem.gap + grid.left, method.region(run, problem, grid).boundary
-        u, rise = (
-            jnp.moveaxis(a, 0, -1) for a in (bridge.clock(left), curve - _origin(problem, left))
-        )
-        found, has_best = (ansatz_rule.fit_on_steps if on_steps else ansatz_rule.fit_on_rule)(
-            u, rise
-        )
+        rise = jnp.moveaxis(curve - bridge.origin(left), 0, -1)
+        fit = ansatz_rule.fit_on_steps if on_steps else ansatz_rule.fit_on_rule
+        found, has_best = fit(jnp.moveaxis(bridge.clock(left), 0, -1), rise)
         has_best |= jnp.isnan(rise).any(axis=-1)  # With no single boundary there is nothing to fit.
     found = {name: nan_unless(solved, column) for name, column in found.items()}
     return found, first_failure(result, Result.NO_BEST_FIT.unless(has_best))
-
-
-def ansatz(problem: Problem, A: Array | float, B: Array | float, t: Array) -> Array:
-    """The fitted boundary at the times t."""
-    left = problem.bridge.T - t
-    return _origin(problem, left) - A * jnp.expm1(B * safe_sqrt(problem.bridge.clock(left)))
-
-
-def _origin(problem: Problem, left: Array) -> Array:
-    return problem.bridge.pin - problem.bridge.rate * left

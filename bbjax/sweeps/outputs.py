@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from bbjax.fitting.ansatz_rule import fitted_boundary
 from bbjax.numerics.guards import broadcasting
 from bbjax.paths.follow import follow
 from bbjax.solvers.problem import Problem
 from bbjax.solvers.result import Result, first_failure
 from bbjax.solvers.solver import Solver
 from bbjax.sweeps.columns import OUTCOMES, Quantity, follows, has_fit, has_value, start
-from bbjax.sweeps.fits import ansatz, fit_points, fitted
+from bbjax.sweeps.fits import fit_points, fitted
 from bbjax.sweeps.inputs import with_inputs
 
 
@@ -89,8 +90,8 @@ def _plain(
         fit, result = fitted(solver, run, problem, t, fit_points(solver, problem, wanted))
         found, results = found | fit, [*results, result]
     if "ansatz_loss" in names:
-        earned = outcome(rule=functools.partial(ansatz, problem, fit["A"], fit["B"])).value
-        found["ansatz_loss"] = problem.goal.sign * (answer.v - earned)
+        ansatz = functools.partial(fitted_boundary, problem.bridge, fit["A"], fit["B"])
+        found["ansatz_loss"] = problem.goal.sign * (answer.v - outcome(rule=ansatz).value)
     if names & {"mean_time", "std_time"}:
         optimal = outcome(rule=lambda times: method.read(True, run, problem, times, None).region)
         found |= {"mean_time": optimal.mean_time, "std_time": optimal.std_time}

@@ -182,3 +182,15 @@ def test_the_edges_on_many_dates_are_those_of_each_alone(rng):
         premiums = solution.value(t, edges[:, None] * np.array([0.9999, 1.0001]))
         premiums -= abs(edges[:, None]) * np.array([0.9999, 1.0001])
         assert (premiums > 1e-12).tolist() == [[True, False]] * 2
+
+
+def test_each_of_several_pins_has_its_edges_near_the_end():
+    """One sells above a pin, until the next pin up is the likelier one."""
+    bridge = RandomBridge(sigma=0.3, offsets=[-0.3, 0, 0.3])
+    problem, t = checked_problem(bridge, None, t=0.999)
+    region = Lattice(128).answer(True, problem, t, None).region
+    assert region.resolved
+    assert np.isnan(region.edges[5:]).all()
+    alone = bbjax.boundary(Bridge(sigma=0.3, pin=bridge.offsets), t)
+    assert_allclose(region.edges[:5:2], alone, atol=1e-5)
+    assert_allclose(region.edges[1:5:2], [-0.15, 0.15], atol=0.01)

@@ -159,3 +159,15 @@ def test_the_default_solution_is_the_same_curve():
     assert solution.errors[solution.iterations - 1] < 1e-12
     assert_allclose(solution.b, boundary(bridge, solution.t), atol=1e-14)
     assert_allclose(solution.value(1, [-1, 0, 2]), value(bridge, 1, [-1, 0, 2]), rtol=1e-14)
+
+
+def test_moving_the_price_and_the_pin_together_scales_every_derivative():
+    def scaled(p):
+        return bbjax.value(Bridge(p[1], 0.7, p[0], 0.05), 0.0, p[0] + jnp.array([-0.4, 3.0])).sum()
+
+    p = jnp.array([0.2, 1.5])
+    gradient = jax.grad(scaled)(p)
+    assert_allclose(gradient[0], scaled(p), rtol=1e-12)
+    for second in jax.jacfwd, jax.jacrev:
+        hessian = second(jax.grad(scaled))(p)
+        assert_allclose([hessian[0], hessian[:, 0]], [gradient, gradient], rtol=1e-11)

@@ -115,7 +115,7 @@ def march(problem: Problem, horizon: Array, n: int, points: int) -> Stepped:
     # The first time is the end itself, or, where k is infinite there, the step after it.
     times = problem.gap + jnp.append(jnp.where(problem.gap > 0, 0, left[0]), left)
     sde = dynamics.coefficients(times, jnp.append(pieces[0], jnp.repeat(pieces, n)))
-    neutral = problem.goal.payoff.neutral_level(problem.bridge, sde)
+    neutral = goal.payoff.neutral_level(bridge, sde)
     anchor = jnp.where(problem.gap > 0, neutral[0], 0)
     sde, neutral = jax.tree.map(lambda leaf: leaf[1:], (sde, neutral))
     mesh, convexity = _lay_out(problem, left, sde, neutral)
@@ -130,12 +130,7 @@ def march(problem: Problem, horizon: Array, n: int, points: int) -> Stepped:
         gain = jnp.where(exists, goal.sign * goal.payoff(bridge.pin + y), -jnp.inf)
         stopping = offset * mesh.width > 0
         moderate = exists & (stopping | (jnp.abs(convexity * offset) < 2))
-        return (
-            offset,
-            gain,
-            goal.sign * problem.goal.payoff.growth(problem.bridge, sde, y)[0],
-            moderate,
-        )
+        return offset, gain, goal.sign * goal.payoff.growth(bridge, sde, y)[0], moderate
 
     def step(history: tuple[_Level, _Level], each: tuple) -> tuple[tuple[_Level, _Level], tuple]:
         (old, older), (mesh, sde, neutral, duration, memory, before, afresh) = history, each

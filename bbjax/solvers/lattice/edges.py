@@ -76,9 +76,8 @@ def regions_on_dates(problem: Problem, transitions: Transitions, n: int) -> Regi
         distances = jnp.abs(edges - jnp.nan_to_num(guess.edges, posinf=0)[:, None])
         distances = jnp.where(directions == guess.directions[:, None], distances, jnp.inf)
         real, edges = jnp.isfinite(guess.edges), edges[distances.argmin(axis=1)]
-        seen = (distances.min(axis=1) < _VIEW * guess.width) & (
-            edges > jnp.append(-jnp.inf, edges[:-1])
-        )
+        rising = edges > jnp.append(-jnp.inf, edges[:-1])
+        seen = (distances.min(axis=1) < _VIEW * guess.width) & rising
         reused = Region(jnp.where(real, edges, jnp.nan), guess.stops_below, error, guess.complete)
 
         def afresh() -> tuple[tuple, Region]:
@@ -224,9 +223,8 @@ def _window(
         edges, error = edges[0], cell_width * grid.spacing**2
     error += blur[-1]
     resolved = found.finite & is_resolved(found, 0, found.grid_error, n)
-    resolved &= (
-        ~(lone & real) | (error <= min(_MOST_ERROR * leniency(dtype, n), 0.5) * scale)
-    ).all()
+    most = min(_MOST_ERROR * leniency(dtype, n), 0.5) * scale
+    resolved &= (~(lone & real) | (error <= most)).all()
     error = lax.stop_gradient(jnp.where(real, error, 0).max())
     # A second derivative would be mostly the grid's noise. This 0 makes it infinite or NaN instead.
     edges += jnp.abs(edges - lax.stop_gradient(edges)) ** 1.5
@@ -250,8 +248,5 @@ def _followed(
     limits, error = jnp.where(steady, limits, finest), jnp.where(steady, error, crude)
     # With more dates a region shrinks, and may vanish.
     crossed = (direction[1:] != 0) & (limits[:-1] - limits[1:] > error[:-1] + error[1:])
-    return (
-        limits,
-        error,
-        (direction != 0) & ~jnp.append(crossed, False) & ~jnp.append(False, crossed),
-    )
+    vanishes = jnp.append(crossed, False) | jnp.append(False, crossed)
+    return limits, error, (direction != 0) & ~vanishes

@@ -16,9 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from bbjax.numerics.guards import product
 from bbjax.numerics.polynomials import horner
 from bbjax.numerics.quadrature import gauss
-from bbjax.solvers.lattice.grid import NODES, STENCIL, TO_POWERS, largest, powers, product
+from bbjax.solvers.lattice.grid import NODES, STENCIL, TO_POWERS, largest, powers
 from bbjax.solvers.lattice.kinks import Kinks
 
 MAX_ROOTS = 6

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from bbjax.solvers.lattice.grid import product
+from bbjax.numerics.guards import product
 from bbjax.solvers.lattice.schedule import LEVELS
 
 # Sizes at the finest level, relative to the term in 1/N.

@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from bbjax.numerics.guards import product
+
 STENCIL = 8
 """How many points a local polynomial passes through."""
 NODES = np.arange(STENCIL) - (STENCIL - 1) / 2
@@ -64,11 +66,6 @@ class NormalGrid:
         first = whole.astype(jnp.int32) + (margin + 1 - STENCIL // 2)
         near = lax.dynamic_slice_in_dim(padded, first, self.size + STENCIL - 1)
         return sum(taps[k] * near[k : k + self.size] for k in range(STENCIL))  # type: ignore[return-value]
-
-
-def product(left: Array | np.ndarray, right: Any) -> Array:
-    """A matrix product in the full precision of `left`, which a GPU would otherwise cut."""
-    return jnp.matmul(left, right.astype(left.dtype), precision="highest")
 
 
 def powers(x: Array, count: int) -> Array:

@@ -148,17 +148,17 @@ def induct(
     concave = jnp.stack([stage.sign * kinks.slope < 0 for stage in goal.stages]).any()
     finite = jnp.isnan(pole) & jnp.isfinite(waits).all()
     return Induction(
-        waits,
-        first_variance,
-        edges,
-        directions,
-        ou_time,
-        error,
-        size,
-        largest,
-        kinks,
-        concave,
-        finite,
+        waits=waits,
+        first_variance=first_variance,
+        edges=edges,
+        directions=directions,
+        ou_time=ou_time,
+        grid_error=error,
+        size=size,
+        largest=largest,
+        kinks=kinks,
+        stops_at_kink=concave,
+        finite=finite,
     )
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from bbjax.numerics.guards import safe_sqrt
+from bbjax.numerics.guards import product, safe_sqrt
 from bbjax.numerics.roots import bisect, implicit_root
-from bbjax.solvers.lattice.grid import largest, product
+from bbjax.solvers.lattice.grid import largest
 from bbjax.solvers.lattice.kinks import find_kinks
 from bbjax.solvers.lattice.marginals import Transitions
 from bbjax.solvers.lattice.schedule import dates_ahead, unpulled_deviation

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from bbjax.bridge.process import Law
 from bbjax.checks import rounding
-from bbjax.solvers.lattice.grid import product
+from bbjax.numerics.guards import product
 from bbjax.solvers.lattice.marginals import Start, Transitions
 from bbjax.solvers.problem import Problem
 
@@ -83,9 +83,7 @@ def importance(problem: Problem, transitions: Transitions, left: Array, x: Array
     deviation = jnp.sqrt(law.variance)
     gains = problem.goal.payoff(transitions.means(law, x)[..., None] + deviation[:, None, None] * z)
     sizes = (jnp.nan_to_num(jnp.abs(gains), posinf=0) * jnp.exp(-(z**2) / 2)).sum(axis=(1, 2))
-    sizes = (np.tri(len(s), dtype=s.dtype).T * sizes * jnp.exp(-problem.bridge.rate * s)).max(
-        axis=1
-    )
+    sizes = lax.cummax(sizes * jnp.exp(-problem.bridge.rate * s), reverse=True)
     shares = jnp.tanh(10 * jnp.nan_to_num(sizes / sizes[0], nan=1) + 1e-30) ** 0.25
     return shares, (unpulled_deviation(law) * shares).max()
 
@@ -136,9 +134,8 @@ def _aligned(share: Array, coarsest: int, breaks: Array, places: Array) -> tuple
     The second result has each such date's break, or 0. If the breaks would take most of the dates,
     none gets one. Nor does one so close to the last that the grid could not resolve steps between.
     """
-    used = (
-        (breaks > 0) & (jnp.diff(places, prepend=0) * BLOCKS * coarsest > _CLOSEST) & (breaks < 1)
-    )
+    is_clear = jnp.diff(places, prepend=0) * BLOCKS * coarsest > _CLOSEST
+    used = (breaks > 0) & (breaks < 1) & is_clear
     used &= 4 * used.sum() <= 3 * coarsest
     knots = jnp.cumsum(used) + jnp.round(places * (coarsest - 1 - used.sum())).astype(jnp.int32)
     pairs = (
@@ -198,12 +195,8 @@ def _odds(transitions: Transitions, start: Start, z: Array, shares: Array, least
     law = transitions.marginals(start, *(start.left * each for each in (since, left, wait)))[0]
     ou_time = jnp.where((law.deviation > 0) & (wait > 0), law.ou_time, 0)
     times = _PROFILE_TIMES.astype(z.dtype)
-    thinning = jnp.exp(
-        product(
-            jnp.clip((since[:, None] - times[:-1]) / np.diff(times), 0, 1),
-            jnp.diff(jnp.log(shares)),
-        )
-    )
+    ramps = jnp.clip((since[:, None] - times[:-1]) / np.diff(times), 0, 1)
+    thinning = jnp.exp(product(ramps, jnp.diff(jnp.log(shares))))
     # Each purpose has its share of the dates. The wider the start, the more the result hangs on the
     # steps that X takes to cross it. With several pins, regions come and go as the pin is learnt.
     early = start.width / jnp.maximum(law.deviation, start.width)
@@ -214,13 +207,11 @@ def _odds(transitions: Transitions, start: Start, z: Array, shares: Array, least
         wait,
     )
     densities = thinning * jnp.stack(purposes)
-    clock, ends, early_on, even = densities / (
-        product(densities, np.ones(len(wait)))[:, None] + tiny
-    )
+    totals = product(densities, np.ones(len(wait))) + tiny
+    clock, ends, early_on, even = densities / totals[:, None]
     learning = _LEARNING_SHARE * (len(transitions.bridge.pins()) > 1)
-    wanted = (clock + ends + learning * even) / (
-        2 + learning
-    ) + _EARLY_SHARE * early.min() * early_on
+    wanted = (clock + ends + learning * even) / (2 + learning)
+    wanted += _EARLY_SHARE * early.min() * early_on
 
     def limited(_: Array, density: Array) -> Array:
         most = ou_time * density.sum() / jnp.minimum(least, 0.9 * ou_time.sum())

@@ -51,10 +51,8 @@ def from_sampling(
     The other results are the gain's expected size, and its largest anywhere that X could go.
     """
     some, dtype = slice(None, None, -(-len(discounts) // _CHECKED_DATES)), discounts.dtype
-    points, beyond = (
-        grid.points(dtype),
-        np.outer([-1, 1], grid.reach + _BEYOND).astype(dtype).ravel(),
-    )
+    points = grid.points(dtype)
+    beyond = np.outer([-1, 1], grid.reach + _BEYOND).astype(dtype).ravel()
     mean, deviation = laws.mean[some, :, None], laws.deviation[some, None, None]
     rate, shift, discounts = (each[some, None, None] for each in (*tilts, discounts))
 

@@ -6,10 +6,9 @@ from jax import lax
 from jaxtyping import Array
 
 from bbjax.bridge.process import When
-from bbjax.numerics.guards import lift, nan_unless
+from bbjax.numerics.guards import lift, nan_unless, product
 from bbjax.solvers.answer import Estimate
 from bbjax.solvers.lattice.extrapolation import extrapolated
-from bbjax.solvers.lattice.grid import product
 from bbjax.solvers.lattice.induction import Induction, induct, rewards
 from bbjax.solvers.lattice.marginals import Start, Transitions
 from bbjax.solvers.lattice.resolution import (
@@ -105,9 +104,8 @@ def _at_any_time(
     )
     side = jnp.argmax(premiums[:, -1])
     near = stops[1 - side, 0, 0] & ~stops[side, :, 1:].any() & (premiums[side] > margin).all()
-    near &= (
-        (found.kinks.slope == 0) | (abs(found.kinks.place - x) > float(_ANCHORS[-1]) * width)
-    ).all()
+    is_clear = abs(found.kinks.place - x) > float(_ANCHORS[-1]) * width
+    near &= (is_clear | (found.kinks.slope == 0)).all()
     premium, premium_error = _by_smooth_fit(
         anchors, jnp.where(near, premiums[side], 1), errors[side]
     )

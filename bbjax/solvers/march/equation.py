@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from bbjax.numerics.adaptive import Cells, Partial, Total, integrate
+from bbjax.numerics.guards import product
 from bbjax.solvers.march.cache import LegCache, cached_legs
 from bbjax.solvers.march.expectations import assess, expected_gain, expected_growth, row_sums
 from bbjax.solvers.march.frame import Frame
@@ -92,7 +93,7 @@ def linearise(
         rule, nodes.number, nothing, panels.precision[nodes.number], _MOST_SPLITS, cache
     )
     slope, curvature, by_term, magnitude, gain_error = total.sums
-    cross = jnp.matmul(by_term, nodes.to_series(), precision="highest").reshape(len(y), -1)
+    cross = product(by_term, nodes.to_series()).reshape(len(y), -1)
 
     _, rise, bend = goal.payoff.derivatives(goal.payoff.argument(bridge.pin, y, y))
     if may_flip(frame):

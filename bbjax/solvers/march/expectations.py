@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from bbjax.gains.gain import Growth, HalfLine
 from bbjax.numerics.adaptive import Partial, gauss_error, last_terms
+from bbjax.numerics.guards import product
 from bbjax.solvers.march.frame import Frame
 from bbjax.solvers.march.legs import POINTS, Legs
 
@@ -63,5 +64,4 @@ def row_sums(array: Array) -> Array:
 
 
 def _dot(array: Array, constant: np.ndarray) -> Array:
-    padded = np.pad(constant, (0, array.shape[-1] - len(constant)))  # Past the probes.
-    return jnp.matmul(array, padded.astype(array.dtype), precision="highest")
+    return product(array, np.pad(constant, (0, array.shape[-1] - len(constant))))  # 0 for a probe.

@@ -98,12 +98,7 @@ def _instant(problem: Problem) -> Array:
 
 def make_frame(problem: Problem, horizon: Array, kinks: Array) -> Frame:
     """The frame of a solve that reaches back `horizon`."""
-    bridge, goal, zero, early = (
-        problem.bridge,
-        problem.goal,
-        jnp.zeros_like(horizon),
-        problem.gap > 0,
-    )
+    (bridge, goal), zero, early = problem, jnp.zeros_like(horizon), problem.gap > 0
     dynamics = bridge.dynamics(problem.gap + horizon, kinks)
     inner = dynamics.breaks - problem.gap
     past = inner <= _instant(problem)

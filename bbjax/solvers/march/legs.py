@@ -74,11 +74,8 @@ def lay_legs(
     """The legs into one panel. Near T, the integrand falls like e^(−decay·μ), by `fall` in all."""
     problem, bridge, segment = frame.problem, frame.problem.bridge, panel.segment
     delta, z, base, layer, probe = (field[:, None] for field in starts[2:])
-    own, length, share = (
-        cells.interval == starts.panel,
-        frame.length(segment),
-        frame.share(panel.high),
-    )
+    own = cells.interval == starts.panel
+    length, share = frame.length(segment), frame.share(panel.high)
     between = frame.edges[starts.segment] - frame.edges[segment + 1] + length * (1 - share)
     passed = delta + jnp.where(segment == starts.segment, -length * share, between)
     passed = jnp.where(own, 0, lift(passed, 0))

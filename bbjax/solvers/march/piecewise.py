@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev, legendre
 
+from bbjax.numerics.guards import product
 from bbjax.numerics.polynomials import chebyshev_six, regroup, sum_rows
 
 _LOW, _HIGH = 6, 6
@@ -72,7 +73,7 @@ def moments(weights: Float[Array, "stops nodes points"], y: Array) -> Array:
     """The weighted sum of every polynomial of the basis, with a row for each node and stop."""
     steps = _powers(chebyshev_six(y)[:, None, None], np.arange(_HIGH)[:, None])
     high = (weights.transpose(1, 0, 2)[:, :, None] * steps).reshape(len(y), -1, y.shape[-1])
-    sums = jnp.matmul(high, _powers(y[..., None], np.arange(_LOW)), precision="highest")
+    sums = product(high, _powers(y[..., None], np.arange(_LOW)))
     return sums.reshape(len(y) * len(weights), -1)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import Chebyshev, chebyshev, legendre
 
 from bbjax.numerics.fixed_point import Status, fixed_point
-from bbjax.numerics.polynomials import chebyshev_nodes, evaluate, regroup
+from bbjax.numerics.polynomials import evaluate, regroup
 from bbjax.numerics.programs import program
 from bbjax.solvers.paper.kernel import Leg, gaussian_integral, leg
 
@@ -64,7 +64,7 @@ def _iterate_smooth_fit(
 
 def solve_curve() -> Curve:
     """Solve for β from nothing, in float64, on the host."""
-    y = chebyshev_nodes(_NODES)
+    y = chebyshev.chebpts1(_NODES)
     q = (y + 1) / 2
     u = _SCALE * q**2 / ((1 - q) * (1 + q))
     # s = u·sin²θ removes the square-root singularities at both ends of the time integral.

@@ -26,7 +26,7 @@ from numpy.polynomial import chebyshev, legendre, polynomial
 
 from bbjax.bridge.reduction import MAX_VARIANCE
 from bbjax.numerics.guards import broadcasting
-from bbjax.numerics.polynomials import chebyshev_nodes, gauss_rules, horner
+from bbjax.numerics.polynomials import gauss_rules, horner
 from bbjax.solvers.paper.curve import curve
 
 _TERMS = 64
@@ -63,7 +63,7 @@ def _coordinates(w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _fit_density() -> np.ndarray:
     """Fit g to value matching and smooth fit, by linear least squares."""
     # Go a little past the limit, so that g is pinned down across the last window.
-    z = 1.1 * math.sqrt(MAX_VARIANCE) * ((chebyshev_nodes(3 * _TERMS)[:, None] + 1) / 2) ** 1.5
+    z = 1.1 * math.sqrt(MAX_VARIANCE) * ((chebyshev.chebpts1(3 * _TERMS)[:, None] + 1) / 2) ** 1.5
     u = z * z
     b = u / 2 + curve().gap(u)
     low, high = _window(u, b + u / 2, _REACH)
@@ -125,7 +125,7 @@ def _rules() -> _Rules:
     nodes, masses = gauss_rules(
         p[shape], mass[shape] * density(widths[level, None] * y[shape]), _NODES
     )
-    near = (chebyshev_nodes(8) + 1) * 2.0 ** (_LOWEST + 2)
+    near = (chebyshev.chebpts1(8) + 1) * 2.0 ** (_LOWEST + 2)
     _, slope, quadratic = polynomial.polyfit(near, np.log(density(near)), 2)
     return _Rules(start[shape, 0], nodes.T, masses.T, first, (slope, quadratic))
 

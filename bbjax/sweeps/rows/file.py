@@ -13,7 +13,6 @@ from bbjax.tables.table import Table
 from bbjax.tables.words import normal_name
 
 _PAPER_INPUTS = ("T", "sigma", "pin", "rate", "t", "x")
-_PAPER_OUTPUTS = ("b", "v", "db_dT", "dv_dT", "A", "B", "rmse")
 _GOAL_INPUTS = ("cost", "deadline")
 _FIELDS = dict.fromkeys(name for kind in PROCESSES.values() for name in kind().numbers())
 PROBLEM_INPUTS = (*_FIELDS, *_GOAL_INPUTS)
@@ -45,9 +44,6 @@ def bridge_header(inputs: Sequence[str]) -> Expected:
     names = {name.lower() for name in inputs}
     names |= {other for other, name in _INPUT_OF.items() if name in inputs}
     return lambda cell: normal_name(cell) in names
-
-
-is_bridge_header = bridge_header(_PAPER_INPUTS)
 
 
 def _holds_numbers(table: Table, column: int) -> bool:
@@ -126,10 +122,7 @@ def _check_unread(table: Table, column: int, inputs: Sequence[str], unset: list[
 
 
 def read_bridges(
-    table: Table,
-    given: Collection[str],
-    inputs: Sequence[str] = _PAPER_INPUTS,
-    is_output: Callable[[str], bool] = _PAPER_OUTPUTS.__contains__,
+    table: Table, given: Collection[str], inputs: Sequence[str], is_output: Callable[[str], bool]
 ) -> Records:
     """A row for each bridge, with its other columns.
 
