@@ -153,8 +153,12 @@ def test_a_deadline_at_the_end_has_its_derivative_from_before():
 
 def test_the_bounds_hold_on_a_slice_of_the_calibration():
     script = runpy.run_path(Path(__file__).parents[2] / "experiments/calibrate_lattice.py")
-    alpha, _, _, burst, *_ = script["FAMILIES"].values()
-    for family, solves in (alpha, 4), (burst, 0):
+    alpha, _, steps, burst, *_ = script["FAMILIES"].values()
+    # The first burst lies between two of a table's times, and the third step holds a time of `b`.
+    error, bound, resolved = script["trials"](steps, 3, 3)[1][2]
+    assert resolved
+    assert error <= bound
+    for family, solves in (alpha, 4), (burst, 1):
         error, bound, resolved = np.concatenate(script["trials"](family, 12, solves)).T
         assert resolved.mean() > 0.8
         assert (error <= bound)[resolved > 0].all()

@@ -225,6 +225,11 @@ def _window(
     resolved = found.finite & is_resolved(found, 0, found.grid_error, n)
     most = min(_MOST_ERROR * leniency(dtype, n), 0.5) * scale
     resolved &= (~(lone & real) | (error <= most)).all()
+    for times in problem.bridge.jumps() if problem.dates is None else ():
+        # Just before a jump an edge turns sharply, and no level sees one inside its first step.
+        ahead = times - (problem.end - start.left)
+        unseen = ((ahead > 0) & (ahead < 0.99 * schedule.wait[-1, -1, 0])).any()
+        error += unseen * _OVERSHOOT * jnp.sqrt(found.first_variance[-1, 0])
     error = lax.stop_gradient(jnp.where(real, error, 0).max())
     # A second derivative would be mostly the grid's noise. This 0 makes it infinite or NaN instead.
     edges += jnp.abs(edges - lax.stop_gradient(edges)) ** 1.5

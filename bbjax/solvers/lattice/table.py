@@ -3,9 +3,15 @@
 The times are even in the root of the time left, in which an edge is nearly straight. More are
 added where the edges bend, appear or vanish, and on each side of a field's jump, where they may
 jump too. With dates, the times are just those.
+
+A field that is a function may do something brief between two times, which their edges barely show.
+But an edge moves with the process's own level and noise, which are cheap to find at any time. So
+those are interpolated too, and their error counts as the edge's.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +37,8 @@ _MOST_JUMPS = 24
 _SAFETY = 4
 """How far an interpolation may be off, in units of its distance from one of a lower degree."""
 _AROUND = np.arange(-2, 4)
+_PROBES = np.arange(1, 8) / 8
+"""Where the interpolation is checked, in shares of the way from one time to the next."""
 
 
 class RegionTable(NamedTuple):
@@ -54,15 +62,24 @@ def tabulate(problem: Problem, horizon: Array, n: int) -> RegionTable:
 
     jumps = jnp.concatenate([jnp.zeros(0, horizon.dtype), *problem.bridge.jumps()])
     jumps = safe_sqrt(lax.stop_gradient(jnp.maximum(problem.end - jumps, 0) / horizon))
+    functions: list[Any] = list(problem.bridge.functions().values())
+    may_surprise = len(jumps) > _MOST_JUMPS or not all(f.is_flat for f in functions)
     jumps = jumps[: len(jumps) * (len(jumps) <= _MOST_JUMPS)]
     beside = (jumps[:, None] + np.array([-0.1, 0.1], horizon.dtype) * _SHORTEST).ravel()
     planned = jnp.concatenate([np.linspace(0, 1, _FIRST_TIMES, dtype=horizon.dtype), beside])
     size = MOST_TIMES + len(beside)
 
+    def scales(roots: Array) -> Array:
+        left = horizon * jnp.clip(roots, jnp.finfo(roots.dtype).eps ** 0.5, 1) ** 2
+        drift, k, variance = transitions.first.coefficients(problem.gap + left)
+        return lax.stop_gradient(jnp.stack([drift / k, jnp.sqrt(variance / k)], axis=-1))
+
+    check = functools.partial(_between, scales if may_surprise else None)
+
     def extend(table: RegionTable, planned: Array) -> tuple[RegionTable, None]:
-        middles, error, between = _between(table)
-        widths = jnp.diff(table.roots)
-        misses = jnp.minimum(between / (tolerance + error / 4), 1 / _SHORTEST)
+        middles, widths = (table.roots[1:] + table.roots[:-1]) / 2, jnp.diff(table.roots)
+        error = jnp.minimum(table.regions.error[1:], table.regions.error[:-1])
+        misses = jnp.minimum(check(table) / (tolerance + error / 4), 1 / _SHORTEST)
         wanting = (table.roots[1:] <= 1) & (widths > _SHORTEST) & (misses > 1)
         wanting &= table.regions.resolved[1:] | table.regions.resolved[:-1]
         is_planned = (planned >= 0) & (planned <= 1) & (table.roots != planned).all()
@@ -83,7 +100,7 @@ def tabulate(problem: Problem, horizon: Array, n: int) -> RegionTable:
     table = RegionTable(2 + jnp.arange(size, dtype=horizon.dtype), blank, jumps)
     table = lax.scan(extend, table, jnp.pad(planned, (0, size - len(planned))))[0]
     # Each region answers for the interpolation up to the next one.
-    between, used = jnp.append(_between(table)[2], 0), table.roots <= 1
+    between, used = jnp.append(check(table), 0), table.roots <= 1
     between = jnp.where(jnp.append(used[1:], False) & jnp.isfinite(between), between, 0)
     error = jnp.where(used, table.regions.error + _SAFETY * between, 0)
     return table._replace(regions=table.regions._replace(error=error))
@@ -99,12 +116,17 @@ def read(table: RegionTable, problem: Problem, horizon: Array, left: Array) -> R
     return _interpolated(table, safe_sqrt(left / horizon))[0]
 
 
-def _between(table: RegionTable) -> tuple[Array, Array, Array]:
-    """Halfway from each time to the next: the root, the regions' error and the interpolation's."""
-    table = lax.stop_gradient(table)
-    middles = (table.roots[1:] + table.roots[:-1]) / 2
-    found, between = jax.vmap(_interpolated, (None, 0))(table, middles)
-    return middles, found.error, between
+def _between(scales: Callable[[Array], Array] | None, table: RegionTable) -> Array:
+    """The interpolation's error from each time to the next, and that for any `scales` of X."""
+    table, read = lax.stop_gradient(table), jax.vmap(_interpolated, (None, 0))
+    roots = table.roots[:-1, None] + jnp.diff(table.roots)[:, None] * _PROBES.astype(
+        table.roots.dtype
+    )
+    error = read(table, roots := roots.ravel())[1]
+    if scales is not None:
+        known = table._replace(regions=table.regions._replace(edges=scales(table.roots)))
+        error += jnp.abs(read(known, roots)[0].edges - scales(roots)).sum(axis=-1)
+    return error.reshape(-1, len(_PROBES)).max(axis=1)
 
 
 def _interpolated(table: RegionTable, root: Array) -> tuple[Region, Array]:
@@ -137,4 +159,4 @@ def _interpolated(table: RegionTable, root: Array) -> tuple[Region, Array]:
     distance = lax.stop_gradient(jnp.abs(found - through(usable & (order != furthest))).max())
     found = jnp.where(jnp.isnan(edges[nearest]), jnp.nan, found)
     region = Region(found, below[nearest], error[2:4].max(), resolved[2:4].all())
-    return region, jnp.where(usable[2:4].all(), distance, jnp.inf)
+    return region, jnp.where(shapes[2] == shapes[3], distance, jnp.inf)
