@@ -18,6 +18,6 @@ def test_each_cells_short_rule_agrees_with_a_long_one(rng):
     y, height = images._coordinates(w)
     density = height * chebyshev.chebval(y, images._fit_density())
     mass = (high - low) * p * weights * density * np.exp(m + w * (x + u / 2 - w / 2) / u)
-    found = jax.jit(images._derivatives, static_argnums=0)(4, u, x, m)
+    found = jax.jit(images._derivatives, static_argnums=0)(4, u, x + u / 2, m)
     for order, tolerance in [(0, 1e-12), (1, 1e-12), (2, 2e-12), (4, 1e-10)]:
         assert_allclose(found[order][:, 0], (mass * (w / u) ** order).sum(1), rtol=tolerance)
