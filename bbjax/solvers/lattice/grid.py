@@ -58,13 +58,12 @@ class NormalGrid:
 
     def shifted(self, values: Array, cells: Array) -> Array:
         """Smooth `values`, read this many cells further up. Beyond the grid they are constant."""
-        margin = self.size + STENCIL
         cells = jnp.clip(cells, -self.size, self.size)
         whole = jnp.floor(cells)
-        taps = product(powers(cells - whole - 0.5, STENCIL), TO_POWERS)
-        padded = jnp.pad(values, margin, mode="edge")
-        first = whole.astype(jnp.int32) + (margin + 1 - STENCIL // 2)
-        near = lax.dynamic_slice_in_dim(padded, first, self.size + STENCIL - 1)
+        # So small a sum is quicker than a matrix product, which XLA hands to a library.
+        taps = (powers(cells - whole - 0.5, STENCIL) * TO_POWERS.T.astype(cells.dtype)).sum(axis=1)
+        places = np.arange(1 - STENCIL // 2, self.size + STENCIL // 2, dtype=np.int32)
+        near = jnp.take(values, whole.astype(jnp.int32) + places, mode="clip")
         return sum(taps[k] * near[k : k + self.size] for k in range(STENCIL))  # type: ignore[return-value]
 
 
