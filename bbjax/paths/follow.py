@@ -191,7 +191,11 @@ def _search(each: Callable[..., Any], levels: Callable[[Array], Any], start: Any
     while not is_traced(state) and np.any(np.asarray(state[0].rounds_left)):
         state = look(state)
     if is_traced(state):
-        state = lax.while_loop(lambda state: state[0].rounds_left.any(), look, state)
+        # What the rule closes over is fixed out here, so that the loop is never differentiated.
+        # JAX 0.8.1 cannot do that twice.
+        step, closed_over = jax.closure_convert(look, state)
+        fixed = _fixed(closed_over)
+        state = lax.while_loop(lambda s: s[0].rounds_left.any(), lambda s: step(s, *fixed), state)
     return state[0]
 
 
