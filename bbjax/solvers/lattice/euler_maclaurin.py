@@ -11,7 +11,6 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,7 +19,7 @@ from jaxtyping import Array
 from bbjax.numerics.guards import product
 from bbjax.numerics.polynomials import horner
 from bbjax.numerics.quadrature import gauss
-from bbjax.solvers.lattice.grid import NODES, STENCIL, TO_POWERS, largest, powers
+from bbjax.solvers.lattice.grid import NODES, STENCIL, TO_POWERS, largest, powers, small_product
 from bbjax.solvers.lattice.kinks import Kinks
 
 MAX_ROOTS = 6
@@ -122,7 +121,7 @@ def refined(excess: Array, cell: Array, kinks: Kinks, found: Array, steps: int =
     )
     low, high = lax.stop_gradient((near[:, _BELOW], near[:, _BELOW + 1]))
     smooth = near - kinks.added(cell[:, None] + (NODES + 0.5).astype(near.dtype))
-    polynomial = _interpolant(smooth)
+    polynomial = small_product(smooth, TO_POWERS.T)
     if kinks.place.size:
         offset, at_kink = kinks.place - cell[:, None] - 0.5, _locate(excess, kinks)[-1]
         passed = (offset < -0.5) | (offset < 0.5) & (at_kink == (low[:, None] > 0))
@@ -143,17 +142,6 @@ def refined(excess: Array, cell: Array, kinks: Kinks, found: Array, steps: int =
     # runs at every date, where `numerics.roots` would take longer than the rest of the step.
     step = horner(terms, place) * inverse
     return Roots(cell, place - jnp.where(jnp.abs(step) < 0.5, step, 0), polynomial)
-
-
-@jax.custom_jvp
-def _interpolant(values: Array) -> Array:
-    """The coefficients of the polynomial through each row's values at the `NODES`."""
-    return (values[:, None] * TO_POWERS.astype(values.dtype)).sum(axis=-1)
-
-
-# The sum is quicker than a matrix product. But XLA would fuse the gradient of the whole correction
-# into its transpose, and redo that for each term.
-_interpolant.defjvps(lambda tangent, *_: product(tangent, TO_POWERS.T))
 
 
 def _locate(excess: Array, kinks: Kinks) -> tuple[Array, Array, Array, Array]:

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -60,11 +61,22 @@ class NormalGrid:
         """Smooth `values`, read this many cells further up. Beyond the grid they are constant."""
         cells = jnp.clip(cells, -self.size, self.size)
         whole = jnp.floor(cells)
-        # So small a sum is quicker than a matrix product, which XLA hands to a library.
-        taps = (powers(cells - whole - 0.5, STENCIL) * TO_POWERS.T.astype(cells.dtype)).sum(axis=1)
+        taps = small_product(powers(cells - whole - 0.5, STENCIL), TO_POWERS)
         places = np.arange(1 - STENCIL // 2, self.size + STENCIL // 2, dtype=np.int32)
         near = jnp.take(values, whole.astype(jnp.int32) + places, mode="clip")
         return sum(taps[k] * near[k : k + self.size] for k in range(STENCIL))  # type: ignore[return-value]
+
+
+def small_product(rows: Array, matrix: np.ndarray) -> Array:
+    """`product` with a small constant matrix, as a sum, which saves a call to XLA's library."""
+
+    @jax.custom_jvp
+    def summed(rows: Array) -> Array:
+        return (rows[..., None, :] * matrix.T.astype(rows.dtype)).sum(axis=-1)
+
+    # XLA would fuse all that follows into the sum's transpose, and redo it for each term.
+    summed.defjvps(lambda tangent, *_: product(tangent, matrix))
+    return summed(rows)
 
 
 def powers(x: Array, count: int) -> Array:
